@@ -1,0 +1,1 @@
+"""Tables, problem files, SBML and saved posteriors."""

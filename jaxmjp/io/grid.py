@@ -1,0 +1,216 @@
+"""From a text file, a workbook, a data frame or arrays to numbered rows of cells."""
+
+import csv
+import io
+import re
+import warnings
+import zipfile
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from datetime import date, timedelta
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError, suggestion
+from .cells import is_value, is_word, tidy
+from .text import MEGABYTE, decode, read_bytes
+
+MAX_TABLE_BYTES = 50 * MEGABYTE
+MAX_UNZIPPED_BYTES = 200 * MEGABYTE
+MAX_CELLS = 5_000_000
+WHITESPACE = " "
+_ONE_COLUMN = "\x1f"
+_SAMPLE_LINES = 200
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+
+
+class Stored(str):
+    """A number that its source holds as a number, so that its decimal mark is not in doubt."""
+
+
+class Row(NamedTuple):
+    number: int
+    cells: list[str]
+
+
+class Grid(NamedTuple):
+    name: str
+    rows: list[Row]
+    delimiter: str | None = None
+    legacy: bool = False
+    headers: list[str] | None = None
+    """Set where the source itself keeps them apart from the rows."""
+
+
+def file_grid(path: Path, delimiter: str | None, encoding: str | None, sheet: str | int | None) -> Grid:
+    content = read_bytes(path, MAX_TABLE_BYTES)
+    if content.startswith(b"PK\x03\x04"):
+        return _workbook_grid(content, str(path), sheet)
+    if content.startswith(_OLD_EXCEL):
+        raise InputError(f"{path} is an old or encrypted Excel file. Save it as plain .xlsx or as CSV.")
+    text, legacy = decode(content, str(path), encoding)
+    lines = text.split("\n")
+    if declared := re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0]):
+        delimiter, lines[0] = delimiter or declared[1], ""
+    delimiter = delimiter or _find_delimiter(lines)
+    if len(delimiter) != 1 or delimiter in '"\n\r':
+        raise InputError(f'{path}: delimiter is one character, such as ";", or " " for any white space.')
+    return Grid(str(path), _limited(_split(lines, delimiter, str(path)), str(path)), delimiter, legacy)
+
+
+def memory_grid(source: Any) -> Grid:
+    """A data frame, a series, a mapping of columns, a record array or a plain array."""
+    import pandas as pd  # slow to import, and files do without it
+
+    named = isinstance(source, pd.DataFrame | pd.Series | Mapping)
+    try:
+        if isinstance(source, Mapping):
+            source = {name: _unmasked(column) for name, column in source.items()}
+        elif not named:
+            source = _unmasked(source)
+            named = source.dtype.names is not None
+        frame = pd.DataFrame(source)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"This is not a table ({error}). Give a path, a data frame, an array, or columns of one length."
+        ) from None
+    if any(frame.index.names) or isinstance(frame.index, pd.DatetimeIndex):
+        frame = frame.reset_index(allow_duplicates=True)
+    cells = frame.astype(object).where(frame.notna(), None).to_numpy()
+    rows = _limited((Row(n, [_cell(v) for v in row]) for n, row in enumerate(cells, 1)), "The table")
+    named = named and not isinstance(frame.columns, pd.RangeIndex)
+    return Grid("The table", rows, headers=[tidy(str(name)) for name in frame.columns] if named else [])
+
+
+def _unmasked(values: Any) -> np.ndarray:
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), np.array(None), values.astype(object))
+    return np.array(values, dtype=object) if isinstance(values, list | tuple) else np.asarray(values)
+
+
+def _cell(value: Any) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, timedelta):
+        value = value / timedelta(days=1)
+    if isinstance(value, int | np.integer | np.bool_):
+        return Stored(int(value))
+    if isinstance(value, float | np.floating):
+        return Stored(repr(float(value)).removesuffix(".0"))
+    return value.isoformat() if isinstance(value, date) else tidy(str(value))
+
+
+def _limited(rows: Iterable[Row], name: str) -> list[Row]:
+    kept, cells = [], 0
+    for row in rows:
+        cells += len(row.cells) + 1
+        if cells > MAX_CELLS:
+            raise InputError(f"{name} has more than the limit of {MAX_CELLS:,} cells.")
+        if any(row.cells):
+            kept.append(row)
+    return kept
+
+
+def _split(lines: list[str], delimiter: str, name: str) -> Iterable[Row]:
+    if delimiter == WHITESPACE:
+        lines = [line.replace("\t", " ").strip() for line in lines]
+    # An odd quotation mark in a comment must not swallow the rows below it.
+    lines = [
+        line.replace('"', "") if line.startswith("#") and line.count('"') % 2 else line for line in lines
+    ]
+    source = (line + "\n" for line in [*lines, ""])
+    reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
+    number = 1
+    try:
+        for cells in reader:
+            if cells and reader.line_num > len(lines):
+                raise csv.Error("a quotation mark is never closed")
+            yield Row(number, [tidy(cell) for cell in cells])
+            number = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{name}, row {number}: {error}. Check the quotation marks there.") from None
+
+
+def _find_delimiter(lines: list[str]) -> str:
+    sample = [line for line in lines[: 10 * _SAMPLE_LINES] if line.strip()]
+    sample = [line for line in sample if not line.lstrip().startswith("#")][:_SAMPLE_LINES] or sample
+    # On a tie the earlier wins: a comma or a space may also stand inside a number or a date.
+    return max(["\t", ";", "|", ",", WHITESPACE, _ONE_COLUMN], key=lambda mark: _fit(sample, mark))
+
+
+def _fit(sample: list[str], delimiter: str) -> tuple[int, bool, float]:
+    """How well a delimiter explains the lines: those with values, the header's width, the share of values."""
+    rows = []
+    for line in sample:
+        try:
+            rows += [row.cells for row in _split([line], delimiter, "")]
+        except InputError:  # part of a cell that spans lines
+            continue
+    data = [row for row in rows if any(map(is_value, row))]
+    if not data:
+        return 0, any(len(row) > 1 for row in rows), 0.0
+    width = Counter(map(len, data)).most_common(1)[0][0]
+    if width == 1 and delimiter != _ONE_COLUMN:
+        return 0, False, 0.0
+    above = [row for row in rows[: rows.index(data[0])] if row]
+    has_header = any(len(row) == width or len(row) == width - 1 > 1 for row in above[-1:])
+    share = np.mean([not is_word(cell) for row in data for cell in row])
+    # A few stray lines must not decide, so only "most lines" counts.
+    return 1 + (2 * len(data) >= len(sample) - len(above) and share > 0.1), has_header, float(share)
+
+
+def _workbook_grid(content: bytes, name: str, sheet: str | int | None) -> Grid:
+    import openpyxl
+
+    try:
+        if (
+            sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist())
+            > MAX_UNZIPPED_BYTES
+        ):
+            raise InputError(f"{name} unpacks to more than the limit of {MAX_UNZIPPED_BYTES // MEGABYTE} MB.")
+        with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which hold no data
+            values, formulas = (
+                openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=data_only)
+                for data_only in (True, False)
+            )
+            title = _choose_sheet(values, name, sheet)
+            return Grid(name, _limited(_sheet_rows(values[title], formulas[title]), name))
+    except InputError:
+        raise
+    except Exception as error:  # a damaged archive fails in zipfile, zlib, the XML parser or openpyxl
+        raise InputError(f"{name} is not a readable .xlsx workbook ({error}). Save it again.") from None
+
+
+def _choose_sheet(workbook: Any, name: str, sheet: str | int | None) -> str:
+    titles = [page.title for page in workbook.worksheets]
+    if isinstance(sheet, int) and 1 <= sheet <= len(titles):
+        return titles[sheet - 1]
+    if sheet in titles:
+        return str(sheet)
+    if sheet is not None:
+        raise InputError(f"{name} has no sheet {sheet!r}. {suggestion(str(sheet), titles)}")
+    filled = [title for title in titles if _has_values(workbook[title])]
+    if len(filled) > 1:
+        raise InputError(f'{name} has data on the sheets {", ".join(filled)}. Choose: sheet = "{filled[0]}".')
+    return (filled or titles)[0]
+
+
+def _has_values(page: Any) -> bool:
+    page.reset_dimensions()
+    return any(
+        is_value(_cell(value)) for row in page.iter_rows(max_row=1000, values_only=True) for value in row
+    )
+
+
+def _sheet_rows(values: Any, formulas: Any) -> Iterable[Row]:
+    for page in (values, formulas):
+        page.reset_dimensions()  # some programs record them wrongly, which would cut the sheet short
+    for number, pair in enumerate(zip(values.iter_rows(), formulas.iter_rows(), strict=True), 1):
+        # A formula that was never calculated is shown as itself, and so is refused rather than missing.
+        cells = [
+            formula.value if cell.value is None and cell.data_type != "str" else cell.value
+            for cell, formula in zip(*pair, strict=True)
+        ]
+        yield Row(number, [_cell(value) for value in cells])

@@ -1,0 +1,173 @@
+"""Which rows of a grid are titles, comments, the header and the data."""
+
+import warnings
+from collections.abc import Sequence
+
+from ..errors import InputError
+from .cells import MISSING, is_value, is_word
+from .grid import WHITESPACE, Grid, Row
+
+_SAMPLE_ROWS = 500
+_SPREADSHEET_ERRORS = ("#DIV/0!", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!")
+
+
+def find_layout(
+    grid: Grid,
+    names: Sequence[str] | None,
+    header_row: int | None,
+    row_names: bool | None,
+    comment: str | None,
+) -> tuple[list[str], list[Row]]:
+    """The headers ("" where there is none), and the data rows, all of that width."""
+    if grid.headers is not None:
+        headers, rows = grid.headers, grid.rows
+    else:
+        headers, rows = _split_at_header(grid, header_row, comment)
+        rows = _without_footnotes([row for row in rows if _trimmed(row.cells) != headers])
+    if not rows and not headers:
+        raise InputError(f"{grid.name} is empty.")
+    headers, rows = _without_row_names(grid, headers, rows, row_names)
+    width = len(headers) or max(len(_trimmed(row.cells)) for row in rows)
+    if names is not None and len(names) != width:
+        raise InputError(f"{grid.name} has {width} columns, but names lists {len(names)}. Name each one.")
+    return list(names or headers or [""] * width), _rectangular(grid, rows, width)
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    end = len(cells)
+    while end and not cells[end - 1]:
+        end -= 1
+    return cells[:end]
+
+
+def _first(row: Row) -> str:
+    return next(cell for cell in row.cells if cell)
+
+
+def _split_at_header(grid: Grid, header_row: int | None, comment: str | None) -> tuple[list[str], list[Row]]:
+    rows = _without_comments(grid, comment)
+    if header_row is None:
+        header = _find_header(rows) or _commented_header(grid, rows)
+    else:
+        header = next((_uncommented(row) for row in grid.rows if row.number == header_row), None)
+        if header_row == 0:
+            return [], rows
+        if header is None:
+            raise InputError(f"{grid.name}: header_row = {header_row}, but that row is empty.")
+    if header is not None:
+        return _trimmed(header.cells), [row for row in rows if row.number > header.number]
+    first = next((n for n, row in enumerate(rows) if not _is_note(row, rows[-1])), len(rows))
+    return [], rows[first:]
+
+
+def _without_comments(grid: Grid, comment: str | None) -> list[Row]:
+    def is_comment(row: Row) -> bool:
+        first = row.cells[0]
+        marked = comment != "" and first.startswith(comment or ("#", "//"))
+        return marked and first.lower() not in MISSING and first not in _SPREADSHEET_ERRORS
+
+    rows = [row for row in grid.rows if not is_comment(row)]
+    if comment is None and not any(is_value(row.cells[0]) for row in rows):
+        for row in filter(is_comment, grid.rows):
+            label, *rest = _trimmed(row.cells)
+            if len(label) > 1 and " " not in label and rest and not all(map(is_word, rest)):
+                raise InputError(
+                    f"{grid.name}, row {row.number}: {label!r} may be a label or begin a comment. "
+                    f'Set comment = "" to read such rows, or comment = "{label[0]}" to skip them.'
+                )
+    return rows
+
+
+def _value_columns(rows: list[Row]) -> set[int]:
+    """The columns in which numbers and dates outnumber words, from the first value on."""
+    balance: dict[int, int] = {}
+    for row in rows[:_SAMPLE_ROWS]:
+        if any(map(is_value, row.cells)):
+            for column, cell in enumerate(row.cells):
+                balance[column] = balance.get(column, 0) + is_value(cell) - is_word(cell)
+    return {column for column, lead in balance.items() if lead > 0}
+
+
+def _find_header(rows: list[Row]) -> Row | None:
+    """The last row of words, wide enough to name the columns, above the first row of data."""
+    columns = _value_columns(rows)
+    header = None
+    for row in rows[:_SAMPLE_ROWS]:
+        cells = [cell for column, cell in enumerate(row.cells) if column in columns]
+        if any(map(is_value, cells)) and not any(map(is_word, cells)):
+            break
+        words = sum(map(is_word, row.cells))
+        wide = words >= max(len(columns) - 1, sum(map(is_word, header.cells)) // 2 + 1 if header else 1)
+        if (wide or words >= len(columns) > 0) and not any(map(is_value, row.cells)):
+            header = row
+    return header
+
+
+def _uncommented(row: Row) -> Row:
+    first = row.cells[0].lstrip("#/ ")
+    return Row(row.number, ([first] if first or not row.cells[0] else []) + row.cells[1:])
+
+
+def _commented_header(grid: Grid, rows: list[Row]) -> Row | None:
+    """A header written as a comment, as numpy.savetxt does."""
+    above = [_uncommented(row) for row in grid.rows if not rows or row.number < rows[0].number]
+    if above and rows and len(above[-1].cells) == len(rows[0].cells) and all(map(is_word, above[-1].cells)):
+        return above[-1]
+    return None
+
+
+def _is_note(row: Row, data: Row) -> bool:
+    """A line of text beside a table of several columns, which cannot be a damaged row of it."""
+    cells = _trimmed(row.cells)
+    is_prose = not any(map(is_value, cells)) and not _first(row)[0].isdigit() and is_word(_first(row))
+    return is_prose and len(_trimmed(data.cells)) not in (1, len(cells))
+
+
+def _without_footnotes(rows: list[Row]) -> list[Row]:
+    end = len(rows)
+    while end > 1 and _is_note(rows[end - 1], rows[0]):
+        end -= 1
+    return rows[:end]
+
+
+def _without_row_names(
+    grid: Grid, headers: list[str], rows: list[Row], row_names: bool | None
+) -> tuple[list[str], list[Row]]:
+    """R writes row names under an empty header or under none; pandas writes its index under an empty one."""
+    first = [row.cells[0] for row in rows]
+    counted = bool(rows) and any(first == [str(n + base) for n in range(len(rows))] for base in (0, 1))
+    is_short = (
+        bool(headers and rows)
+        and all(len(row.cells) == len(headers) + 1 for row in rows)
+        and any(row.cells[-1] for row in rows)
+    )
+    if row_names is None and is_short:
+        if not counted or first[0] == "0" or any(is_word(row.cells[-1]) for row in rows):
+            raise InputError(
+                f"{grid.name}: the header has one name fewer than the rows have cells. If the first column "
+                "holds row names, set row_names = true. Otherwise name every column."
+            )
+        row_names = True
+    if row_names or (row_names is None and headers[:1] == [""] and counted):
+        return headers if is_short else headers[1:], [Row(row.number, row.cells[1:]) for row in rows]
+    return headers, rows
+
+
+def _rectangular(grid: Grid, rows: list[Row], width: int) -> list[Row]:
+    for row in rows:
+        # In a sheet, cells stay in their columns, so that a note beside the table moves nothing.
+        too_long = grid.delimiter is not None and len(_trimmed(row.cells)) > width
+        if too_long or (grid.delimiter == WHITESPACE and len(row.cells) < width):
+            raise InputError(
+                f"{grid.name}, row {row.number} has {len(row.cells)} cells, but the table has {width} columns. "
+                "Write NA for a missing value and put quotation marks round a cell that holds the delimiter; "
+                "if the layout was misread, set delimiter or header_row."
+            )
+    short = [row for row in rows if len(row.cells) < width]
+    if short and grid.delimiter is not None:
+        warnings.warn(
+            f"{grid.name}, row {short[0].number} has {len(short[0].cells)} cells of {width}. "
+            "The last cells of such rows are read as missing.",
+            stacklevel=4,
+        )
+    return [Row(row.number, (row.cells + [""] * width)[:width]) for row in rows]
