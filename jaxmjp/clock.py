@@ -1,0 +1,43 @@
+"""Times that are numbers or dates. Dates are held as days since 1970 until a problem sets its origin."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from .errors import InputError
+
+_EPOCH = np.datetime64("1970-01-01", "us")
+_DAY = np.timedelta64(1, "D")
+
+
+def is_date(value: Any) -> bool:
+    return isinstance(value, datetime.date | np.datetime64)
+
+
+def read_times(times: Any, role: str) -> tuple[Float[np.ndarray, " time"], bool]:
+    """The times as numbers, and whether they were dates."""
+    array = np.atleast_1d(np.asarray(times))
+    dated = array.dtype.kind == "M" or (array.dtype.kind in "OU" and array.size > 0 and _looks_dated(array))
+    try:
+        numbers = (array.astype("datetime64[us]") - _EPOCH) / _DAY if dated else array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"The {role} times must be all numbers or all dates (YYYY-MM-DD): {error}"
+        ) from error
+    if numbers.ndim != 1 or array.dtype.kind == "m":
+        raise InputError(f"The {role} times must be a flat list of numbers or dates.")
+    if not np.isfinite(numbers).all():
+        row = int(np.argmin(np.isfinite(numbers))) + 1
+        raise InputError(f"Row {row} of the {role} times is missing or infinite; fill it in or drop the row.")
+    return numbers, dated
+
+
+def _looks_dated(array: np.ndarray) -> bool:
+    first = array.flat[0]
+    return is_date(first) or (isinstance(first, str) and first.count("-") >= 2 and first[:4].isdigit())
+
+
+def to_dates(days_since_1970: Any) -> np.ndarray:
+    return _EPOCH + np.round(np.asarray(days_since_1970) * 86_400e6).astype("timedelta64[us]")

@@ -1,0 +1,1 @@
+"""The forward-backward engine over a moving box of states."""

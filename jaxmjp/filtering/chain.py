@@ -1,0 +1,52 @@
+"""What a sampler hands to the engine: the weights of a discrete-time chain on its epochs."""
+
+from abc import abstractmethod
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+NO_EVENT = -1
+
+States = list[Float[Array, "*cells"]]
+
+
+class AbstractChain(eqx.Module):
+    """Methods get one array for each tracked quantity: a row of cells, or scalars on the way back.
+
+    At an epoch whose `forced` entry is a reaction, that reaction fires with weight `stay`, and `jump` must
+    be zero. Weights need not add up to one. A NaN from `stay` on a cell with mass makes the total NaN,
+    which is how a chain reports a negative rate or a broken bound.
+    """
+
+    forced: eqx.AbstractVar[Int[Array, " epoch"]]
+
+    @property
+    def steady(self) -> bool:
+        """True if `stay` and `jump` ignore the epoch and no event is forced: they are then evaluated once a slab."""
+        return False
+
+    @abstractmethod
+    def initial(self, states: States) -> Float[Array, "*cells"]:
+        """Log weight of the state at the start."""
+
+    @abstractmethod
+    def stay(self, slab: Any, epoch: Any, states: States) -> Float[Array, "*cells"]:
+        """Weight of no free reaction firing, given the state before the epoch."""
+
+    @abstractmethod
+    def jump(self, slab: Any, epoch: Any, reaction: int, states: States) -> Float[Array, "*cells"]:
+        """Weight of a free reaction firing, given the state before the epoch. Finite and not negative."""
+
+    @abstractmethod
+    def leave(self, slab: Any, states: States) -> Float[Array, "*cells"]:
+        """Log weight of the state at the end of a slab, before any counter resets."""
+
+    def weighs(self, slab: Any) -> Bool[Array, ""]:
+        """False where `leave` may be skipped."""
+        return jnp.array(True)
+
+    def admits(self, slab: Any, coordinates: States) -> Bool[Array, "*cells"]:
+        """The cells, by their coordinates in the box, in which a slab may begin."""
+        return jnp.array(True)

@@ -1,0 +1,1 @@
+"""Reactions, their rates and the built-in models."""

@@ -1,0 +1,52 @@
+"""A known function of time, given as a table."""
+
+from typing import Any, Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ..clock import read_times
+from ..errors import InputError
+
+
+class Covariate(eqx.Module):
+    """`values[i]` from `times[i]` on ("step"), or straight lines between them ("linear").
+
+    The first and last values hold beyond the table. Text rates use a covariate by name; a Python rate
+    finds its current value among `parameters`.
+    """
+
+    times: Float[Array, " row"]
+    values: Float[Array, " row"]
+    interpolation: str = eqx.field(static=True)
+    dated: bool = eqx.field(static=True)
+
+    def __init__(self, times: Any, values: Any, interpolation: Literal["step", "linear"] = "step"):
+        times, self.dated = read_times(times, "covariate")
+        values = np.asarray(values, float)
+        if values.shape != times.shape or not times.size or not np.isfinite(values).all():
+            raise InputError("A covariate needs one finite value for each of its times, and at least one.")
+        if len(np.unique(times)) < len(times):
+            raise InputError("A covariate has two rows at the same time; keep one.")
+        if interpolation not in ("step", "linear"):
+            raise InputError(f"Unknown interpolation {interpolation!r}; choose 'step' or 'linear'.")
+        order = np.argsort(times)
+        self.times, self.values = jnp.asarray(times[order]), jnp.asarray(values[order])
+        self.interpolation = interpolation
+
+    def __call__(self, t: ArrayLike) -> Float[Array, ""]:
+        last = len(self.times) - 1
+        row = jnp.clip(jnp.searchsorted(self.times, t, side="right", method="scan_unrolled") - 1, 0, last)
+        if self.interpolation == "step":
+            return self.values[row]
+        following = jnp.minimum(row + 1, last)
+        gap = jnp.where(row < last, self.times[following] - self.times[row], 1.0)
+        share = jnp.clip((t - self.times[row]) / gap, 0, 1)
+        return self.values[row] + share * (self.values[following] - self.values[row])
+
+    def extremes(self, t0: ArrayLike, t1: ArrayLike) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """The least and greatest value from `t0` to `t1`."""
+        values = jnp.where((self.times > t0) & (self.times <= t1), self.values, self(t1))
+        return jnp.minimum(values.min(), self(t0)), jnp.maximum(values.max(), self(t0))

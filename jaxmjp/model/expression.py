@@ -1,0 +1,149 @@
+"""Arithmetic written as text. It is parsed against a whitelist and walked, never executed."""
+
+import ast
+import functools
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+
+from ..errors import InputError, suggestion
+
+MAX_CHARACTERS = 20_000
+MAX_DEPTH = 200
+
+CONSTANTS = {"pi": np.float64(np.pi), "inf": np.float64(np.inf)}
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **{
+        name: getattr(jnp, name)
+        for name in "abs ceil clip cos cosh exp expm1 floor log log10 log1p log2 sin sinh sqrt tan tanh where".split()
+    },
+    "min": lambda *values: functools.reduce(jnp.minimum, values),
+    "max": lambda *values: functools.reduce(jnp.maximum, values),
+    "pow": jnp.power,
+    "sigmoid": jax.nn.sigmoid,
+}
+DISTRIBUTIONS: dict[str, Callable[..., dist.Distribution]] = {
+    name: getattr(dist, name)
+    for name in """Bernoulli Beta BetaBinomial BetaProportion Binomial Cauchy Chi2 DiscreteUniform Exponential
+    Gamma GammaPoisson Geometric Gompertz Gumbel HalfCauchy HalfNormal InverseGamma Kumaraswamy Laplace LogNormal
+    LogUniform Logistic NegativeBinomial2 NegativeBinomialLogits NegativeBinomialProbs Normal Pareto Poisson
+    StudentT TruncatedCauchy TruncatedNormal Uniform Weibull ZeroInflatedPoisson""".split()
+}
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Mod: operator.mod,
+    ast.Pow: operator.pow,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.And: jnp.logical_and,
+    ast.Or: jnp.logical_or,
+}
+
+
+class Expression:
+    """A formula in named values, or a NumPyro distribution whose arguments are such formulas."""
+
+    def __init__(self, text: str):
+        if len(text) > MAX_CHARACTERS:
+            raise InputError(f"An expression has {len(text)} characters; shorten it to {MAX_CHARACTERS}.")
+        self.text = " ".join(text.split())
+        try:
+            self._tree = ast.parse(self.text.replace("^", "**"), mode="eval").body
+        except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+            raise InputError(
+                f"Cannot read {self.text[:200]!r}: write it as arithmetic, such as 'beta * S * I'."
+            ) from error
+        self.is_distribution = _called(self._tree) in DISTRIBUTIONS
+        self.names = frozenset(self._names(self._tree, 0)) - CONSTANTS.keys()
+
+    def __call__(self, values: Mapping[str, Any]) -> Any:
+        with np.errstate(all="ignore"):
+            return _evaluate(self._tree, values)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Expression) and self.text == other.text
+
+    def __hash__(self) -> int:
+        return hash(self.text)
+
+    def __repr__(self) -> str:
+        return f"Expression({self.text!r})"
+
+    def _names(self, node: ast.expr, depth: int) -> set[str]:
+        if depth > MAX_DEPTH:
+            raise InputError(f"{self.text[:80]!r} nests deeper than {MAX_DEPTH} levels; simplify it.")
+        match node:
+            case ast.Name(id=name):
+                return {name}
+            case ast.Constant(value=int() | float() as value) if abs(value) < 1e308:
+                return set()
+            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+                children = [left, right]
+            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+                children = [operand]
+            case ast.Compare(left, ops, comparators) if all(type(op) in _OPERATORS for op in ops):
+                children = [left, *comparators]
+            case ast.BoolOp(values=children):
+                pass
+            case ast.IfExp(test, body, orelse):
+                children = [test, body, orelse]
+            case ast.Call(ast.Name(id=name), args, keywords) if all(word.arg for word in keywords):
+                known = FUNCTIONS.keys() | (DISTRIBUTIONS.keys() if depth == 0 else set())
+                if name not in known:
+                    raise InputError(f"Unknown function {name!r} in {self.text!r}. {suggestion(name, known)}")
+                children = [*args, *(word.value for word in keywords)]
+            case _:
+                raise InputError(
+                    f"{self.text[:200]!r} holds something other than numbers, names, arithmetic, "
+                    "comparisons and functions; for more, pass a Python function."
+                )
+        return set().union(*(self._names(child, depth + 1) for child in children))
+
+
+def _called(node: ast.expr) -> str | None:
+    return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
+
+
+def _evaluate(node: ast.expr, values: Mapping[str, Any]) -> Any:
+    value = functools.partial(_evaluate, values=values)
+    match node:
+        case ast.Name(id=name):
+            return CONSTANTS[name] if name in CONSTANTS else values[name]
+        case ast.Constant(value=int() | float() as number):
+            return np.float64(number)
+        case ast.BinOp(left, ast.Pow(), ast.Constant(value=int() as power)) if power <= 16:
+            return value(left) ** power  # multiplications, which are far cheaper than pow
+        case ast.BinOp(left, op, right):
+            return _OPERATORS[type(op)](value(left), value(right))
+        case ast.UnaryOp(op, operand):
+            return _OPERATORS[type(op)](value(operand))
+        case ast.Compare(left, ops, comparators):
+            terms = [value(term) for term in (left, *comparators)]
+            tests = [_OPERATORS[type(op)](*terms[i : i + 2]) for i, op in enumerate(ops)]
+            return functools.reduce(operator.and_, tests) * np.float64(1)
+        case ast.BoolOp(op, terms):
+            return functools.reduce(_OPERATORS[type(op)], map(value, terms)) * np.float64(1)
+        case ast.IfExp(test, body, orelse):
+            return jnp.where(value(test), value(body), value(orelse))
+        case ast.Call(ast.Name(id=name), args, keywords):
+            arguments = [value(argument) for argument in args]
+            named = {str(word.arg): value(word.value) for word in keywords}
+            try:
+                return (FUNCTIONS.get(name) or DISTRIBUTIONS[name])(*arguments, **named)
+            except (TypeError, ValueError, AssertionError) as error:
+                raise InputError(f"Check the arguments of {ast.unparse(node)!r}: {error}") from error
+    raise AssertionError("the whitelist let an unknown node through")

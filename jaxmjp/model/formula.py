@@ -1,0 +1,98 @@
+"""One calling convention for whatever a user may write as text or as a JAX function."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Var
+from jaxtyping import Array, ArrayLike, Float
+
+from ..errors import InputError, suggestion
+from .expression import Expression
+
+Values = Mapping[str, Any]
+
+
+class Usage(NamedTuple):
+    """What a formula reads."""
+
+    state: frozenset[str]
+    parameters: frozenset[str]
+    time: bool
+
+
+class Formula(eqx.Module):
+    """Text, or a function of `(t, state, parameters)`. The arrays of an Equinox module stay leaves."""
+
+    static: Expression | Callable[..., Any] | None = eqx.field(static=True)
+    module: Any
+
+    def __init__(self, source: str | float | Expression | Callable[..., Any]):
+        if isinstance(source, str | int | float):
+            source = Expression(str(source))
+        if not callable(source):
+            raise InputError(f"Expected text or a function of (t, state, parameters), not {source!r}.")
+        has_leaves = isinstance(source, eqx.Module | jax.tree_util.Partial)
+        self.static, self.module = (None, source) if has_leaves else (source, None)
+
+    @property
+    def text(self) -> str | None:
+        return self.static.text if isinstance(self.static, Expression) else None
+
+    def __call__(self, t: ArrayLike, state: Values, parameters: Values) -> Any:
+        """The value, or distribution, at one time and one state."""
+        if isinstance(self.static, Expression):
+            return self.static({**parameters, **state, "t": t})
+        return (self.static or self.module)(t, state, parameters)
+
+    def over(
+        self, t: ArrayLike, state: Values, parameters: Values, then: Callable[[Any], Any] = lambda x: x
+    ) -> Float[Array, "*cells"]:
+        """`then(value)` over states that broadcast together. A function sees one state at a time."""
+        shape = jnp.broadcast_shapes(*(jnp.shape(count) for count in state.values()))
+
+        def at(state: Values) -> Array:
+            return jnp.asarray(then(self(t, state, parameters)), float)
+
+        if self.text is not None:
+            return jnp.broadcast_to(at(state), shape)
+        if not shape:
+            return at(state).reshape(())
+        flat = {name: jnp.broadcast_to(count, shape).ravel() for name, count in state.items()}
+        return jax.vmap(at)(flat).reshape(shape)
+
+    def usage(self, state_names: tuple[str, ...]) -> Usage:
+        if isinstance(self.static, Expression):
+            names = self.static.names
+            return Usage(names & set(state_names), names - {"t", *state_names}, "t" in names)
+        state, parameters = _Reads(state_names), _Reads(None)
+
+        def call(t: Array, one: Array) -> list[Any]:
+            state.value = parameters.value = one
+            return jax.tree.leaves(self(t, state, parameters))
+
+        jaxpr = jax.make_jaxpr(call)(1.0, 1.0).jaxpr
+        read = [*jaxpr.outvars, *(v for equation in jaxpr.eqns for v in equation.invars)]
+        uses_time = any(isinstance(v, Var) and v is jaxpr.invars[0] for v in read)
+        return Usage(frozenset(state.names), frozenset(parameters.names), uses_time)
+
+
+class _Reads(Mapping[str, Any]):
+    """Notes which names a function looks up."""
+
+    def __init__(self, known: tuple[str, ...] | None):
+        self.known, self.names, self.value = known, set[str](), jnp.nan
+
+    def __getitem__(self, name: str) -> Any:
+        if self.known is not None and name not in self.known:
+            raise InputError(f"A function reads the unknown species {name!r}. {suggestion(name, self.known)}")
+        self.names.add(name)
+        return self.value
+
+    def __iter__(self):
+        return iter(self.known or ())
+
+    def __len__(self) -> int:
+        return len(self.known or ())

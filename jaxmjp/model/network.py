@@ -1,0 +1,181 @@
+"""A reaction network: species, reactions, and their rates on any set of states."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from ..errors import InputError, require_float64, suggestion
+from .covariate import Covariate
+from .formula import Usage, Values
+from .intervals import Interval, UnboundedOperationError, enclose
+from .parsing import parse_reactions
+from .reaction import Reaction, check_name
+
+# One count, or one array of counts, for each species in turn. Entries past the species are ignored.
+Counts = Sequence[Any] | Float[Array, "species ..."]
+
+
+class Model(eqx.Module):
+    """A population Markov jump process.
+
+    A reaction has rate zero where it lacks its reactants or would take a species past its `capacity`.
+    `species` sets their order, and may add some that only rates mention.
+    """
+
+    reactions: tuple[Reaction, ...]
+    capacity: dict[str, Float[Array, ""]]
+    covariates: dict[str, Covariate]
+    species: tuple[str, ...] = eqx.field(static=True)
+    usage: tuple[Usage, ...] = eqx.field(static=True, repr=False)
+
+    def __init__(
+        self,
+        reactions: Sequence[Reaction],
+        *,
+        species: Sequence[str] | None = None,
+        capacity: Mapping[str, int] | None = None,
+        covariates: Mapping[str, Covariate] | None = None,
+    ):
+        require_float64()
+        self.reactions = tuple(reactions)
+        if not self.reactions:
+            raise InputError("The model has no reactions; write one like 'death: X -> 0 @ mu * X'.")
+        mentioned = [name for r in self.reactions for name, _ in (*r.reactants, *r.products)]
+        self.species = tuple(dict.fromkeys([*(species or ()), *mentioned]))
+        self.covariates = dict(covariates or {})
+        names = [*self.species, *(reaction.name for reaction in self.reactions), *self.covariates]
+        for name in names:
+            check_name(name, "species, reaction or covariate")
+            if names.count(name) > 1:
+                raise InputError(f"{name!r} names two things in the model; rename one.")
+        if not self.species:
+            raise InputError("The model has no species; give a reaction some reactants or products.")
+        for name, limit in (capacity or {}).items():
+            if name not in self.species:
+                raise InputError(f"Capacity of unknown species {name!r}. {suggestion(name, self.species)}")
+            if not is_count(limit):
+                raise InputError(f"The capacity of {name} is {limit!r}; use a whole number, or leave it out.")
+        self.capacity = {name: as_leaf(limit) for name, limit in (capacity or {}).items()}
+        self.usage = tuple(reaction.rate.usage(self.species) for reaction in self.reactions)
+
+    @classmethod
+    def parse(
+        cls,
+        text: str,
+        *,
+        species: Sequence[str] | None = None,
+        capacity: Mapping[str, int] | None = None,
+        covariates: Mapping[str, Covariate] | None = None,
+    ) -> "Model":
+        """A model from lines of `name: reactants -> products @ rate`."""
+        return cls(parse_reactions(text), species=species, capacity=capacity, covariates=covariates)
+
+    @property
+    def reaction_names(self) -> tuple[str, ...]:
+        return tuple(reaction.name for reaction in self.reactions)
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        return tuple(sorted({name for use in self.usage for name in use.parameters} - self.covariates.keys()))
+
+    @property
+    def time_varying(self) -> bool:
+        return any(use.time or use.parameters & self.covariates.keys() for use in self.usage)
+
+    @property
+    def needs(self) -> Int[np.ndarray, "reaction species"]:
+        return np.array([[dict(r.reactants).get(name, 0) for name in self.species] for r in self.reactions])
+
+    @property
+    def changes(self) -> Int[np.ndarray, "reaction species"]:
+        made = np.array([[dict(r.products).get(name, 0) for name in self.species] for r in self.reactions])
+        return made - self.needs
+
+    def with_covariates(self, t: ArrayLike, parameters: Values) -> Values:
+        return {**parameters, **{name: covariate(t) for name, covariate in self.covariates.items()}}
+
+    def rate(self, reaction: int, t: ArrayLike, state: Counts, parameters: Values) -> Float[Array, "*cells"]:
+        """One reaction's rate at a single time, on states that broadcast together."""
+        counts = {name: jnp.asarray(state[i], float) for i, name in enumerate(self.species)}
+        allowed = jnp.array(True)
+        for count, (least, most) in zip(counts.values(), self._firing_range(reaction), strict=True):
+            allowed = allowed & (count >= least) if least else allowed
+            allowed = allowed if most is None else allowed & (count <= most)
+        rate = self.reactions[reaction].rate.over(t, counts, self.with_covariates(t, parameters))
+        return jnp.where(allowed, rate, 0.0)
+
+    def rates(self, t: ArrayLike, state: Counts, parameters: Values) -> list[Float[Array, "*cells"]]:
+        return [self.rate(reaction, t, state, parameters) for reaction in range(len(self.reactions))]
+
+    def admits(self, state: Counts) -> Bool[Array, "*cells"]:
+        """Whether counts are neither negative nor above their capacity."""
+        valid = jnp.array(True)
+        for i, name in enumerate(self.species):
+            valid = valid & (state[i] >= 0)
+            valid = valid & (state[i] <= self.capacity[name]) if name in self.capacity else valid
+        return valid
+
+    def rate_range(
+        self, reaction: int, t0: ArrayLike, t1: ArrayLike, lower: Counts, upper: Counts, parameters: Values
+    ) -> Interval:
+        """Scalar bounds on a reaction's rate from `t0` to `t1`, over the states from `lower` to `upper`."""
+        counts, some, every = [], jnp.array(True), jnp.array(True)
+        for i, (least, most) in enumerate(self._firing_range(reaction)):
+            most = self.capacity.get(self.species[i], jnp.inf) if most is None else most
+            low, high = jnp.maximum(lower[i], least), jnp.minimum(upper[i], most)
+            some, every = some & (low <= high), every & (low == lower[i]) & (high == upper[i])
+            counts.append(Interval(low, jnp.maximum(low, high)))
+        low, high = self._enclose(self.reactions[reaction], Interval(t0, t1), counts, parameters)  # type: ignore
+        return Interval(jnp.where(every, low, jnp.minimum(low, 0)), jnp.where(some, jnp.maximum(high, 0), 0))
+
+    def total_rate_bound(
+        self, t0: ArrayLike, t1: ArrayLike, lower: Counts, upper: Counts, parameters: Values
+    ) -> Float[Array, ""]:
+        ranges = (self.rate_range(r, t0, t1, lower, upper, parameters) for r in range(len(self.reactions)))
+        return sum((interval.high for interval in ranges), jnp.zeros(()))
+
+    def _firing_range(self, reaction: int) -> list[tuple[int, Array | None]]:
+        """For each species, the least count at which the reaction can fire and, if it is limited, the most."""
+        return [
+            (int(need), self.capacity[name] - int(change) if change > 0 and name in self.capacity else None)
+            for name, need, change in zip(
+                self.species, self.needs[reaction], self.changes[reaction], strict=True
+            )
+        ]
+
+    def _enclose(
+        self, reaction: Reaction, span: Interval, counts: list[Interval], parameters: Values
+    ) -> Interval:
+        if reaction.bound is not None:
+            lower, upper = (dict(zip(self.species, ends, strict=True)) for ends in zip(*counts, strict=True))
+            return Interval(
+                jnp.zeros(()), jnp.asarray(reaction.bound(*span, lower, upper, parameters), float)
+            )
+
+        def rate(t: Array, *values: Array) -> Array:
+            state = dict(zip(self.species, values, strict=False))
+            covariates = dict(zip(self.covariates, values[len(state) :], strict=True))
+            return reaction.rate.over(t, state, {**parameters, **covariates})
+
+        covariates = [Interval(*covariate.extremes(*span)) for covariate in self.covariates.values()]
+        try:
+            return enclose(rate, span, *counts, *covariates)
+        except UnboundedOperationError as error:
+            raise InputError(
+                f"Cannot derive a bound on the rate of {reaction.name!r}, which uses the operation "
+                f"'{error}'. Pass Reaction(..., bound=function of (t0, t1, lower, upper, parameters))."
+            ) from error
+
+
+def is_count(value: Any) -> bool:
+    number = np.asarray(value)
+    return number.shape == () and number.dtype.kind in "iuf" and 0 <= number < 2**53 and number % 1 == 0
+
+
+def as_leaf(value: Any) -> Float[Array, "..."]:
+    """A float64 array that is not weakly typed, so that equal shapes share one compilation."""
+    return value.astype(float) if isinstance(value, Array) else jnp.asarray(np.asarray(value, float))

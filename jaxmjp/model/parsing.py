@@ -1,0 +1,46 @@
+"""The text form of a network: `name: reactants -> products @ rate`, one reaction a line."""
+
+import re
+
+from ..errors import InputError
+from .reaction import Reaction
+
+MAX_REACTIONS = 1000
+
+_TERM = re.compile(r"(?:([0-9]{1,9}) ?\*? ?)?([^\W\d]\w*)")
+
+
+def parse_reactions(text: str) -> list[Reaction]:
+    reactions: list[Reaction] = []
+    for number, line in enumerate(text.splitlines(), start=1):
+        line = " ".join(line.partition("#")[0].split())
+        if not line:
+            continue
+        if len(reactions) == MAX_REACTIONS:
+            raise InputError(f"A network may have {MAX_REACTIONS} reactions at most; simplify it.")
+        try:
+            reactions.append(_parse_line(line))
+        except InputError as error:
+            raise InputError(f"Line {number} of the reactions, {line[:200]!r}: {error}") from error
+    return reactions
+
+
+def _parse_line(line: str) -> Reaction:
+    name, colon, rest = line.partition(":")
+    scheme, at, rate = rest.partition("@")
+    reactants, arrow, products = scheme.partition("->")
+    if not (colon and at and arrow):
+        raise InputError("write it as 'name: reactants -> products @ rate'.")
+    return Reaction(name.strip(), _parse_side(reactants), _parse_side(products), rate)
+
+
+def _parse_side(side: str) -> dict[str, int]:
+    counts: dict[str, int] = {}
+    if side.strip() in ("", "0"):
+        return counts
+    for term in side.split("+"):
+        match = _TERM.fullmatch(term.strip())
+        if match is None:
+            raise InputError(f"cannot read {term.strip()[:80]!r}; write terms like 'I' or '2 I', or 0.")
+        counts[match[2]] = counts.get(match[2], 0) + int(match[1] or 1)
+    return counts

@@ -1,0 +1,1 @@
+"""Padded paths: simulation, density and candidate times."""

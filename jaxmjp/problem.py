@@ -1,0 +1,188 @@
+"""A model, its data and its priors, validated."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Float
+
+from . import validation
+from .clock import is_date, read_times, to_dates
+from .distributions import with_array_leaves
+from .errors import InputError, require_float64
+from .model.expression import Expression
+from .model.network import Model, as_leaf, is_count
+from .observations.blocks import AbstractObservations
+from .observations.merging import group_labels, lay_out, merge
+from .parameters import START, ParameterSpace, Pooled, of_parameters
+from .target import Target
+
+
+class Problem(eqx.Module):
+    """Everything that defines a posterior.
+
+    - `initial`: for each species a count, a discrete distribution, or text such as "Poisson(n0)".
+    - `parameters`: for each a number (fixed), a prior (NumPyro or text), or `Pooled`.
+    - `start`: a number, a date, a prior, or "unknown" for a flat prior on all earlier times. Default 0.
+    - `end`: by default each group's last observation. `final`: counts known at `end`.
+
+    Dates become days since `start`, or since the first observation if `start` is not a date.
+    """
+
+    target: Target
+    observations: tuple[AbstractObservations, ...]
+    groups: tuple[Any, ...] | None = eqx.field(static=True)
+    origin: float | None = eqx.field(static=True)  # the date of time 0, in days since 1970
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        initial: Mapping[str, Any],
+        parameters: Mapping[str, Any],
+        observations: Sequence[AbstractObservations] | AbstractObservations = (),
+        start: Any = None,
+        end: Any = None,
+        final: Mapping[str, int] | None = None,
+    ):
+        require_float64()
+        blocks = (observations,) if isinstance(observations, AbstractObservations) else tuple(observations)
+        final = dict(final or {})
+        validation.check_ingredients(model, initial, final, blocks, end)
+        self.observations, self.groups = blocks, group_labels(blocks)
+        self.origin = _origin(blocks, start, end)
+        model = _on_clock(model, self.origin)
+        end = None if end is None else float(self.to_times(end, "end")[0])
+        if end is not None:
+            self._check_end(end)
+        entries = {name: _read_parameter(name, value) for name, value in parameters.items()}
+        fixed = {name: value for name, value in entries.items() if isinstance(value, np.ndarray)}
+        layout = lay_out(model, blocks, final, fixed)
+        records = merge(model, blocks, layout, final, self.origin or 0.0, end)
+        if START in entries:
+            raise InputError(
+                "'start' is reserved; give the start time with start=, not among the parameters."
+            )
+        entries[START] = self._read_start(start)
+        first = min(np.min(records.times), np.min(records.event_times))
+        space = _space(entries, float(first), len(self.groups or (None,)))
+        counts = tuple(_read_initial(name, initial[name]) for name in model.species)
+        self.target = Target(model, space, counts, records, layout.columns, layout.reporting, layout.counters)
+        validation.check_target(self.target, self.describe_time)
+
+    @property
+    def model(self) -> Model:
+        return self.target.model
+
+    def to_times(self, times: Any, role: str = "requested") -> Float[np.ndarray, " time"]:
+        """Numbers or dates, on the problem's clock."""
+        numbers, dated = read_times(times, role)
+        if dated and self.origin is None:
+            raise InputError(f"The {role} time is a date, but the data's times are numbers; use a number.")
+        return numbers - (self.origin or 0.0) if dated else numbers
+
+    def to_dates(self, times: Any) -> np.ndarray:
+        """The dates of times on the problem's clock; the times themselves if the data had no dates."""
+        return np.asarray(times) if self.origin is None else to_dates(np.asarray(times) + self.origin)
+
+    def describe_time(self, time: float) -> str:
+        return (
+            f"time {time:g}"
+            if self.origin is None
+            else str(np.datetime_as_string(self.to_dates(time), "auto"))
+        )
+
+    def _check_end(self, end: float) -> None:
+        last = max((block.times.max(initial=-np.inf) for block in self.observations), default=-np.inf)
+        if (last := last - (self.origin or 0.0)) > end:
+            raise InputError(
+                f"The observation at {self.describe_time(last)} is after the end, {self.describe_time(end)}; "
+                "set `end` later or drop it."
+            )
+
+    def _read_start(self, start: Any) -> Any:
+        if isinstance(start, str) and start == "unknown":
+            return None
+        if _is_date(start):
+            return np.zeros(())
+        entry = _read_parameter(START, 0.0 if start is None else start)
+        if isinstance(entry, Pooled) or (isinstance(entry, dist.Distribution) and entry.is_discrete):
+            raise InputError("The start must be a number, a date, a continuous prior or 'unknown'.")
+        return entry
+
+
+def _is_date(value: Any) -> bool:
+    return is_date(value) or (isinstance(value, str) and value.count("-") >= 2 and value[:4].isdigit())
+
+
+def _origin(blocks: tuple[AbstractObservations, ...], start: Any, end: Any) -> float | None:
+    filled = [block for block in blocks if len(block.times)]
+    dated = {block.dated for block in filled} or {_is_date(end)}
+    if len(dated) > 1 or (_is_date(start) and dated == {False}):
+        raise InputError(
+            "Some times are dates and some are numbers; use one kind for the data and the start."
+        )
+    if _is_date(start):
+        return float(read_times(start, "start")[0][0])
+    return float(min(block.times.min() for block in filled)) if filled and dated == {True} else None
+
+
+def _on_clock(model: Model, origin: float | None) -> Model:
+    for name, covariate in model.covariates.items():
+        if covariate.dated:
+            if origin is None:
+                raise InputError(
+                    f"Covariate {name!r} has dates, but the data's times are numbers; use one kind."
+                )
+            undated = type(covariate)(
+                np.asarray(covariate.times) - origin, covariate.values, covariate.interpolation
+            )  # type: ignore
+            model = eqx.tree_at(lambda model, name=name: model.covariates[name], model, undated)
+    return model
+
+
+def _read_parameter(name: str, value: Any) -> np.ndarray | dist.Distribution | Pooled:
+    if isinstance(value, str):
+        expression = Expression(value)
+        if expression.names:
+            raise InputError(
+                f"{name} = {value!r} refers to {min(expression.names)!r}. Give a number or a prior with "
+                "numbers for arguments; for a value in each group, use Pooled."
+            )
+        value = expression({})
+    if isinstance(value, Pooled):
+        return value
+    if isinstance(value, dist.Distribution):
+        if value.shape() != ():
+            raise InputError(f"The prior of {name} has shape {value.shape()}; name each scalar on its own.")
+        return with_array_leaves(value)
+    number = np.asarray(value)
+    if number.shape != () or number.dtype.kind not in "iuf" or not np.isfinite(number):
+        raise InputError(f"{name} is {value!r}; give a finite number or a NumPyro distribution.")
+    return number.astype(float)
+
+
+def _read_initial(name: str, value: Any) -> Any:
+    if isinstance(value, str):
+        expression = Expression(value)
+        value = of_parameters(value) if expression.names else expression({})
+    elif callable(value) and not isinstance(value, dist.Distribution):
+        value = of_parameters(value)
+    if isinstance(value, dist.Distribution):
+        return with_array_leaves(value)
+    if callable(value):
+        return value
+    if not is_count(value):
+        raise InputError(
+            f"The initial {name} is {value!r}; give a whole number from 0 or a discrete distribution."
+        )
+    return as_leaf(value)
+
+
+def _space(entries: dict[str, Any], first_time: float, groups: int) -> ParameterSpace:
+    fixed = {name: as_leaf(value) for name, value in entries.items() if isinstance(value, np.ndarray)}
+    pooled = {name: value for name, value in entries.items() if isinstance(value, Pooled)}
+    priors = {name: value for name, value in entries.items() if name not in fixed and name not in pooled}
+    return ParameterSpace(priors, pooled, fixed, as_leaf(first_time), tuple(priors), tuple(pooled), groups)

@@ -1,0 +1,1 @@
+"""The host side: starting points, the driver, and results."""

@@ -1,0 +1,1 @@
+"""Markov kernels on rates and paths, and their warm-ups."""

@@ -1,0 +1,126 @@
+"""The contract of a sampler: a warm-up on the host that ends in a pure, compiled kernel."""
+
+import enum
+from abc import abstractmethod
+from collections.abc import Generator
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from ..paths.path import Path
+from ..problem import Problem
+from ..target import Target
+
+
+class Status(enum.IntFlag):
+    """Why a step left its state as it was. `Info.status` is a union of these."""
+
+    EPOCH_OVERFLOW = 1  # the path buffer is too short; the driver grows it and runs the step again
+    BOX_OVERFLOW = 2  # a buffer of the kernel is too small; the driver asks for `grown()` and runs it again
+    INVALID = 4  # a negative or NaN rate or weight, or a broken bound, under the current parameters
+    INVALID_PROPOSAL = 8  # the same under proposed parameters, which were rejected
+    CAPPED = 16  # proposed parameters were rejected unseen, because they need too many events
+
+
+def flag(status: Status, condition: Any) -> Int[Array, ""]:
+    return jnp.where(jnp.any(condition), jnp.int32(status), jnp.int32(0))
+
+
+class State(eqx.Module):
+    """One chain. `path` has a leading axis of groups, and its capacity is that of the epoch buffer too."""
+
+    position: Float[Array, " size"]
+    path: Path
+    sweep: Int[Array, ""]
+    cache: Any = None
+
+
+class Info(eqx.Module):
+    accepted: Float[Array, ""]  # the chance of accepting the proposed parameters; NaN if none were proposed
+    outside: Bool[Array, ""]  # the path was outside the tube
+    status: Int[Array, ""]
+
+
+class AbstractKernel(eqx.Module):
+    """`init` and `step` are pure: they run under `jit`, `vmap` and `scan`. Numbers are array leaves."""
+
+    target: eqx.AbstractVar[Target]
+
+    def init(self, position: State, key: PRNGKeyArray | None = None) -> State:
+        """A fresh chain at the parameters and path of `position`, such as a state from `warm_up`."""
+        return State(position.position, position.path, jnp.zeros((), jnp.int32), position.cache)
+
+    @abstractmethod
+    def step(self, key: PRNGKeyArray, state: State) -> tuple[State, Info]:
+        """One sweep. It adds one to `state.sweep`, and its draws do not depend on the sizes of buffers."""
+
+    def parameters(self, state: State) -> dict[str, Array]:
+        """The parameters of one chain, by name."""
+        return self.target.space.constrain(state.position)
+
+    def grown(self) -> "AbstractKernel":
+        """The same kernel with more room, after `Status.BOX_OVERFLOW`."""
+        return self
+
+    @abstractmethod
+    def memory(self, capacity: int) -> float:
+        """About how many bytes a step of one chain needs, with a path buffer of `capacity`."""
+
+
+class Advance(NamedTuple):
+    """What a warm-up asks of the driver: `draws` times `thin` sweeps of every chain.
+
+    `states` has a leading axis of chains. Sweep keys come from `key`, the chain and `state.sweep`.
+    """
+
+    kernel: AbstractKernel
+    states: State
+    key: PRNGKeyArray
+    draws: int
+    thin: int = 1
+    keep_every: int = 0  # keep the paths of every so many draws, or of none
+
+
+class Trace(NamedTuple):
+    """The answer to `Advance`, in NumPy arrays. Buffers have been grown, and `Status.INVALID` raised."""
+
+    kernel: AbstractKernel
+    states: State
+    positions: Float[np.ndarray, "chain draw size"]
+    accepted: Float[np.ndarray, "chain draw"]  # means over a draw's sweeps
+    outside: Float[np.ndarray, "chain draw"]
+    status: Int[np.ndarray, "chain draw"]
+    paths: Path | None  # chain, kept draw, group
+
+
+class Tuned(NamedTuple):
+    """`positions` are the latest sweeps of this very kernel, if there are any: they set the thinning."""
+
+    kernel: AbstractKernel
+    states: State
+    description: str
+    positions: Float[np.ndarray, "chain sweep size"] | None = None
+
+
+Outcome = TypeVar("Outcome")
+# A generator, so that one driver can run the warm-ups of many data sets side by side: `trace = yield Advance(...)`.
+Routine = Generator[Advance, Trace, Outcome]
+
+
+class AbstractSampler(eqx.Module):
+    """What `sample(..., sampler=...)` takes."""
+
+    def check(self, problem: Problem) -> None:
+        """Raise `InputError`, with an alternative, if this sampler cannot be exact on the problem."""
+
+    @abstractmethod
+    def warm_up(self, problem: Problem, start: State, key: PRNGKeyArray, chains: int) -> Routine[Tuned]:
+        """From one feasible state, on the host, to a frozen kernel and chains that have forgotten it."""
+
+
+def replicated(state: State, chains: int) -> State:
+    return jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], chains, axis=0), state)
