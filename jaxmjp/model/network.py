@@ -102,7 +102,7 @@ class Model(eqx.Module):
         """One reaction's rate at a single time, on states that broadcast together."""
         counts = {name: jnp.asarray(state[i], float) for i, name in enumerate(self.species)}
         allowed = jnp.array(True)
-        for count, (least, most) in zip(counts.values(), self._firing_range(reaction), strict=True):
+        for count, (least, most) in zip(counts.values(), self.firing_range(reaction), strict=True):
             allowed = allowed & (count >= least) if least else allowed
             allowed = allowed if most is None else allowed & (count <= most)
         rate = self.reactions[reaction].rate.over(t, counts, self.with_covariates(t, parameters))
@@ -124,7 +124,7 @@ class Model(eqx.Module):
     ) -> Interval:
         """Scalar bounds on a reaction's rate from `t0` to `t1`, over the states from `lower` to `upper`."""
         counts, some, every = [], jnp.array(True), jnp.array(True)
-        for i, (least, most) in enumerate(self._firing_range(reaction)):
+        for i, (least, most) in enumerate(self.firing_range(reaction)):
             most = self.capacity.get(self.species[i], jnp.inf) if most is None else most
             low, high = jnp.maximum(lower[i], least), jnp.minimum(upper[i], most)
             some, every = some & (low <= high), every & (low == lower[i]) & (high == upper[i])
@@ -138,7 +138,7 @@ class Model(eqx.Module):
         ranges = (self.rate_range(r, t0, t1, lower, upper, parameters) for r in range(len(self.reactions)))
         return sum((interval.high for interval in ranges), jnp.zeros(()))
 
-    def _firing_range(self, reaction: int) -> list[tuple[int, Array | None]]:
+    def firing_range(self, reaction: int) -> list[tuple[int, Array | None]]:
         """For each species, the least count at which the reaction can fire and, if it is limited, the most."""
         return [
             (int(need), self.capacity[name] - int(change) if change > 0 and name in self.capacity else None)

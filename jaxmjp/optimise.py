@@ -1,0 +1,67 @@
+"""Minimisation with optax's L-BFGS directions. The loop is on the host, so the objective compiles once."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+from jaxtyping import Float
+
+Vector = Float[np.ndarray, " size"]
+
+_LBFGS = optax.scale_by_lbfgs(memory_size=20)
+_direction = jax.jit(_LBFGS.update)
+LONGEST_STEP = 2.0  # on the unconstrained scale; further out an objective may be very slow to evaluate
+
+
+class Minimum(NamedTuple):
+    position: Vector
+    value: float
+    gradient: Vector
+
+
+def minimise(
+    value_and_gradient: Callable[[Vector], tuple[Any, Any]], position: Any, tolerance: float, steps: int
+) -> Minimum:
+    """Descend until a step gains less than `tolerance`. Points that are not finite are avoided."""
+
+    def evaluate(position: Vector) -> Minimum:
+        value, gradient = jax.device_get(value_and_gradient(position))
+        usable = np.isfinite(value) and np.isfinite(gradient).all()
+        return Minimum(position, float(value) if usable else np.inf, gradient)
+
+    best = evaluate(np.asarray(position, float))
+    if not len(best.position) or best.value == np.inf:
+        return best
+    memory, fresh = _LBFGS.init(best.position), True
+    for _ in range(steps):
+        ascent, memory = _direction(best.gradient, memory, best.position)
+        step = -np.asarray(ascent)
+        following = _line_search(evaluate, best, step) if -step @ best.gradient > tolerance else None
+        gain, best = best.value - (following or best).value, following or best
+        if gain > tolerance:
+            fresh = False
+        elif fresh:
+            break
+        else:  # the remembered curvature may be at fault
+            memory, fresh = _LBFGS.init(best.position), True
+    return best
+
+
+def _line_search(evaluate: Callable[[Vector], Minimum], here: Minimum, step: Vector) -> Minimum | None:
+    """Shorten the step until the value falls enough, or double it while the slope stays as steep."""
+    longest = LONGEST_STEP / np.abs(step).max()
+    slope, length = step @ here.gradient, min(1.0, longest)
+    found, shortened = None, False
+    for _ in range(12):
+        trial = evaluate(here.position + length * step)
+        if trial.value < min(here.value + 1e-4 * length * slope, (found or here).value):
+            if shortened or 2 * length > longest or step @ trial.gradient > 0.9 * slope:
+                return trial
+            found, length = trial, 2 * length
+        elif found is not None:
+            return found
+        else:
+            shortened, length = True, length / 3
+    return found
