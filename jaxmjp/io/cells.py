@@ -12,7 +12,7 @@ MISSING = frozenset(
 )
 DATE_ORDERS = ("ymd", "dmy", "mdy")
 
-_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200c\u200d\u200e\u200f\u2060\ufeff"))
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _PLAIN = _INVISIBLE | _FULL_WIDTH | {0x2212: ord("-"), 0xA0: ord(" "), 0x202F: ord(" "), 0x2009: ord(" ")}
 _MONTHS = "january february march april may june july august september october november december"

@@ -7,6 +7,7 @@ import warnings
 import zipfile
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from datetime import date, timedelta
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -134,31 +135,32 @@ def _split(lines: list[str], delimiter: str, name: str) -> Iterable[Row]:
 
 
 def _find_delimiter(lines: list[str]) -> str:
-    sample = [line for line in lines[: 10 * _SAMPLE_LINES] if line.strip()]
+    sample = [line for line in lines[: 10 * _SAMPLE_LINES] if re.search(r"\w", line)]
     sample = [line for line in sample if not line.lstrip().startswith("#")][:_SAMPLE_LINES] or sample
     # On a tie the earlier wins: a comma or a space may also stand inside a number or a date.
     return max(["\t", ";", "|", ",", WHITESPACE, _ONE_COLUMN], key=lambda mark: _fit(sample, mark))
 
 
-def _fit(sample: list[str], delimiter: str) -> tuple[int, bool, float]:
-    """How well a delimiter explains the lines: those with values, the header's width, the share of values."""
+def _fit(sample: list[str], delimiter: str) -> tuple[float, ...]:
+    """How well a delimiter explains the lines, as criteria in falling order of weight."""
     rows = []
     for line in sample:
-        try:
-            rows += [row.cells for row in _split([line], delimiter, "")]
-        except InputError:  # part of a cell that spans lines
-            continue
+        with suppress(InputError):  # part of a cell that spans lines
+            rows += [row.cells for row in _split([line], delimiter, "") if any(row.cells)]
     data = [row for row in rows if any(map(is_value, row))]
     if not data:
-        return 0, any(len(row) > 1 for row in rows), 0.0
-    width = Counter(map(len, data)).most_common(1)[0][0]
+        return 0, any(len(row) > 1 for row in rows)
+    width, regular_rows = Counter(map(len, data)).most_common(1)[0]
     if width == 1 and delimiter != _ONE_COLUMN:
-        return 0, False, 0.0
-    above = [row for row in rows[: rows.index(data[0])] if row]
-    has_header = any(len(row) == width or len(row) == width - 1 > 1 for row in above[-1:])
-    share = np.mean([not is_word(cell) for row in data for cell in row])
-    # A few stray lines must not decide, so only "most lines" counts.
-    return 1 + (2 * len(data) >= len(sample) - len(above) and share > 0.1), has_header, float(share)
+        return 0, False
+    middle = [n for n, row in enumerate(rows) if any(map(is_value, row))][len(data) // 2]
+    above = [row for row in rows[:middle] if any(map(is_word, row)) and not any(map(is_value, row))]
+    most_rows_hold_values = 2 * len(data) >= len(sample) - rows.index(data[0])
+    header_agrees = any(len(row) == width or len(row) == width - 1 > 1 for row in above[-1:])
+    if delimiter in (WHITESPACE, _ONE_COLUMN) and above and above[-1][0][:1].isdigit():
+        header_agrees = False  # no header at all, but a row that this delimiter fails to split
+    clean_share = float(np.mean([not is_word(cell) for row in data for cell in row]))
+    return 1, most_rows_hold_values, header_agrees, regular_rows, clean_share
 
 
 def _workbook_grid(content: bytes, name: str, sheet: str | int | None) -> Grid:

@@ -1,5 +1,6 @@
 """Which rows of a grid are titles, comments, the header and the data."""
 
+import re
 import warnings
 from collections.abc import Sequence
 
@@ -50,9 +51,7 @@ def _split_at_header(grid: Grid, header_row: int | None, comment: str | None) ->
         header = _find_header(rows) or _commented_header(grid, rows)
     else:
         header = next((_uncommented(row) for row in grid.rows if row.number == header_row), None)
-        if header_row == 0:
-            return [], rows
-        if header is None:
+        if header is None and header_row != 0:
             raise InputError(f"{grid.name}: header_row = {header_row}, but that row is empty.")
     if header is not None:
         return _trimmed(header.cells), [row for row in rows if row.number > header.number]
@@ -96,11 +95,18 @@ def _find_header(rows: list[Row]) -> Row | None:
         cells = [cell for column, cell in enumerate(row.cells) if column in columns]
         if any(map(is_value, cells)) and not any(map(is_word, cells)):
             break
-        words = sum(map(is_word, row.cells))
-        wide = words >= max(len(columns) - 1, sum(map(is_word, header.cells)) // 2 + 1 if header else 1)
-        if (wide or words >= len(columns) > 0) and not any(map(is_value, row.cells)):
+        if any(map(is_value, row.cells)) or (len(columns) == 1 and header and _is_damaged_value(cells)):
+            continue
+        words, words_above = (sum(map(is_word, r.cells)) if r else 0 for r in (row, header))
+        # R leaves its row names without a header, and so may be one short.
+        if words >= len(columns) > 0 or words >= max(len(columns) - 1, words_above // 2 + 1):
             header = row
     return header
+
+
+def _is_damaged_value(cells: list[str]) -> bool:
+    """In a single column, only its look tells a bad first cell from a header below a title."""
+    return any(re.search(r"^(#|[+-]?inf(inity)?$)|(?<!\w)\d", cell, re.IGNORECASE) for cell in cells)
 
 
 def _uncommented(row: Row) -> Row:
@@ -145,7 +151,8 @@ def _without_row_names(
         if not counted or first[0] == "0" or any(is_word(row.cells[-1]) for row in rows):
             raise InputError(
                 f"{grid.name}: the header has one name fewer than the rows have cells. If the first column "
-                "holds row names, set row_names = true. Otherwise name every column."
+                "holds row names, set row_names = true. If that line is a title, set header_row = 0. "
+                "Otherwise name every column."
             )
         row_names = True
     if row_names or (row_names is None and headers[:1] == [""] and counted):
@@ -159,7 +166,7 @@ def _rectangular(grid: Grid, rows: list[Row], width: int) -> list[Row]:
         too_long = grid.delimiter is not None and len(_trimmed(row.cells)) > width
         if too_long or (grid.delimiter == WHITESPACE and len(row.cells) < width):
             raise InputError(
-                f"{grid.name}, row {row.number} has {len(row.cells)} cells, but the table has {width} columns. "
+                f"{grid.name}, row {row.number} has {len(row.cells)} cells for {width} columns. "
                 "Write NA for a missing value and put quotation marks round a cell that holds the delimiter; "
                 "if the layout was misread, set delimiter or header_row."
             )

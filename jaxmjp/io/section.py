@@ -13,6 +13,9 @@ from .text import MEGABYTE, decode, read_bytes, readings
 MAX_PROBLEM_BYTES = 1 * MEGABYTE
 MAX_KEY_PARTS = 20
 
+_KEY_PART = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.){0,200}+"|'[^'\n]{0,200}+')[ \t]*+"""
+_LONG_KEY = re.compile(rf"(?:^|[\[{{,])(?:{_KEY_PART}\.){{{MAX_KEY_PARTS}}}", re.MULTILINE)
+
 
 class Kind(NamedTuple):
     types: tuple[type, ...]
@@ -66,10 +69,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     text, legacy = decode(read_bytes(path, MAX_PROBLEM_BYTES), str(path))
     text = (readings(text)[0] if legacy else text).replace("\xa0", " ")
     # tomllib's cost grows with the square of a dotted key's length.
-    if any(
-        re.split("[=#]", line)[0].count(".") > MAX_KEY_PARTS and "," not in line and "@" not in line
-        for line in text.split("\n")
-    ):
+    if _LONG_KEY.search(text):
         raise InputError(f"{path} has a key of more than {MAX_KEY_PARTS} parts; flatten it.")
     try:
         return tomllib.loads(text)

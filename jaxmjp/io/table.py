@@ -19,6 +19,8 @@ from .grid import Grid, Stored, file_grid, memory_grid
 from .layout import find_layout
 from .text import readings
 
+_EXCEL_EPOCH = np.datetime64("1899-12-30", "us")
+
 
 def read_table(
     source: str | PathLike[str] | Any,
@@ -45,7 +47,8 @@ def read_table(
         row_names: whether the first column holds row names, which are dropped.
         delimiter: one character; " " is any run of white space.
         decimal: "." or ",".
-        date_format: "dmy", "mdy", "ymd", a `strptime` format, or "number" for times that are not dates.
+        date_format: "dmy", "mdy", "ymd", a `strptime` format, "excel" for a spreadsheet's day numbers,
+            or "number" for times that are not dates.
         missing: the cells that are missing, besides empty ones. Replaces the usual spellings.
         comment: what begins a comment line; "" for nothing.
         encoding: the code page of a file that is not Unicode, such as "cp1251".
@@ -53,9 +56,9 @@ def read_table(
     """
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal is "." or ",", not {decimal!r}.')
-    if date_format not in (None, "number", *DATE_ORDERS) and "%" not in str(date_format):
+    if date_format not in (None, "number", "excel", *DATE_ORDERS) and "%" not in str(date_format):
         raise InputError(
-            f'date_format is "dmy", "mdy", "ymd", "number" or like "%d/%m/%Y", not {date_format!r}.'
+            f'Unknown date_format {date_format!r}. Write dmy, mdy, ymd, excel, number, or like "%d/%m/%Y".'
         )
     is_file = isinstance(source, str | PathLike)
     grid = file_grid(Path(source), delimiter, encoding, sheet) if is_file else memory_grid(source)
@@ -110,17 +113,21 @@ class Table:
         """The column as floats or as `datetime64`. Dates with a time zone are converted to UTC."""
         index = self._index(column)
         cells = self._complete_cells(index, "a time")
-        if self._date_format is None:
-            dated = [bool(as_date(cell)) for cell in cells]
-            # 20200131 reads as either, and is a date only if the whole column is.
-            is_dates = any(dated) and (all(dated) or 2 * sum(bool(as_number(c)) for c in cells) <= len(cells))
-            if not is_dates and cells and not any(map(as_number, cells)):
-                raise self._bad_cell(
-                    0, index, 'is no number or date. Set its form, as date_format = "%d %b %Y"'
-                )
-        else:
-            is_dates = self._date_format != "number"
-        return self._dates(index) if is_dates else self.numbers(column)
+        if self._date_format == "excel":
+            seconds = np.round(self.numbers(column) * 86_400).astype("timedelta64[s]")
+            return _EXCEL_EPOCH + seconds
+        if self._date_format is not None:
+            return self.numbers(column) if self._date_format == "number" else self._dates(index)
+        dates, numbers = (sum(bool(read(cell)) for cell in cells) for read in (as_date, as_number))
+        # 20200131 reads as either, and is a date only if the whole column is.
+        if dates and (dates == len(cells) or 2 * numbers <= len(cells)):
+            return self._dates(index)
+        if cells and not numbers:
+            raise self._bad_cell(0, index, 'is no number or date. Give its form, as date_format = "%d %b %Y"')
+        times = self.numbers(column)
+        if cells and "date" in self.headers[index].lower() and times.min() > 10_000:
+            raise self._bad_cell(0, index, 'may be a spreadsheet date. Set date_format = "excel" or "number"')
+        return times
 
     def labels(self, column: str | int) -> Shaped[np.ndarray, " row"]:
         """The column as text, such as the names of groups."""
@@ -157,8 +164,8 @@ class Table:
             )
         else:
             hint = (
-                f"It has no header: list its {len(self.headers)} columns under names, choose them by position "
-                "from 1, or set header_row."
+                f"It has no header: list its {len(self.headers)} columns under names, choose them by "
+                "position from 1, or set header_row."
             )
         raise InputError(f"{self._grid.name} has no column {name!r}. {hint}")
 

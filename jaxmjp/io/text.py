@@ -19,6 +19,7 @@ _BYTE_ORDER_MARKS = {
 _CODE_PAGES = (
     *(f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 932, 936, 949, 950, 850)),
     "mac_roman",
+    "utf-8",  # with a stray byte elsewhere in the file
 )
 
 
@@ -36,8 +37,8 @@ def read_bytes(path: Path, limit: int) -> bytes:
         neighbours = [other.name for other in path.parent.glob(f"*{path.suffix}") if other.is_file()]
         hint = suggestion(path.name, neighbours[:20]) if neighbours else "Check the path."
         raise InputError(f"There is no file {path}. {hint}") from None
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path} cannot be read: {getattr(error, 'strerror', error)}.") from None
     if len(content) > limit:
         raise InputError(f"{path} is larger than the limit of {limit // MEGABYTE} MB for such a file.")
     return content
@@ -57,7 +58,8 @@ def decode(content: bytes, name: str, encoding: str | None = None) -> Text:
             raise InputError(f"{name} is not valid {chosen} ({error}). Save it again as UTF-8.") from None
         text, legacy = content.decode("latin-1"), True
     if "\0" in text:
-        raise InputError(f"{name} is not a text file. Save it as UTF-8 text.")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"{name} is not a text file: line {line} holds a NUL byte. Save it as UTF-8 text.")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return Text(text.replace("\ufeff", "").rstrip("\x1a"), legacy)
 

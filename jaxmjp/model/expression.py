@@ -3,6 +3,7 @@
 import ast
 import functools
 import operator
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -16,23 +17,29 @@ from ..errors import InputError, suggestion
 MAX_CHARACTERS = 20_000
 MAX_DEPTH = 200
 
+_TYPOGRAPHY = str.maketrans({"−": "-", "×": "*", "·": "*", "⋅": "*", "²": "**2", "³": "**3"})
+
 CONSTANTS = {"pi": np.float64(np.pi), "inf": np.float64(np.inf)}
+_ELEMENTWISE = "abs ceil clip cos cosh exp expm1 floor log log10 log1p log2 sin sinh sqrt tan tanh where"
 FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{
-        name: getattr(jnp, name)
-        for name in "abs ceil clip cos cosh exp expm1 floor log log10 log1p log2 sin sinh sqrt tan tanh where".split()
-    },
+    **{name: getattr(jnp, name) for name in _ELEMENTWISE.split()},
     "min": lambda *values: functools.reduce(jnp.minimum, values),
     "max": lambda *values: functools.reduce(jnp.maximum, values),
     "pow": jnp.power,
     "sigmoid": jax.nn.sigmoid,
 }
+_ARGUMENT_COUNTS = {
+    **{"pow": (2,), "clip": (3,), "where": (3,)},
+    **dict.fromkeys(["min", "max"], range(1, MAX_CHARACTERS)),
+}
+_FAMILIES = """
+    Bernoulli Beta BetaBinomial BetaProportion Binomial Cauchy Chi2 DiscreteUniform Exponential Gamma
+    GammaPoisson Geometric Gompertz Gumbel HalfCauchy HalfNormal InverseGamma Kumaraswamy Laplace
+    LogNormal LogUniform Logistic NegativeBinomial2 NegativeBinomialLogits NegativeBinomialProbs Normal
+    Pareto Poisson StudentT TruncatedCauchy TruncatedNormal Uniform Weibull ZeroInflatedPoisson
+"""
 DISTRIBUTIONS: dict[str, Callable[..., dist.Distribution]] = {
-    name: getattr(dist, name)
-    for name in """Bernoulli Beta BetaBinomial BetaProportion Binomial Cauchy Chi2 DiscreteUniform Exponential
-    Gamma GammaPoisson Geometric Gompertz Gumbel HalfCauchy HalfNormal InverseGamma Kumaraswamy Laplace LogNormal
-    LogUniform Logistic NegativeBinomial2 NegativeBinomialLogits NegativeBinomialProbs Normal Pareto Poisson
-    StudentT TruncatedCauchy TruncatedNormal Uniform Weibull ZeroInflatedPoisson""".split()
+    name: getattr(dist, name) for name in _FAMILIES.split()
 }
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -60,13 +67,8 @@ class Expression:
     def __init__(self, text: str):
         if len(text) > MAX_CHARACTERS:
             raise InputError(f"An expression has {len(text)} characters; shorten it to {MAX_CHARACTERS}.")
-        self.text = " ".join(text.split())
-        try:
-            self._tree = ast.parse(self.text.replace("^", "**"), mode="eval").body
-        except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
-            raise InputError(
-                f"Cannot read {self.text[:200]!r}: write it as arithmetic, such as 'beta * S * I'."
-            ) from error
+        self.text = " ".join(text.translate(_TYPOGRAPHY).split())
+        self._tree = _parse(self.text)
         self.is_distribution = _called(self._tree) in DISTRIBUTIONS
         self.names = frozenset(self._names(self._tree, 0)) - CONSTANTS.keys()
 
@@ -89,7 +91,9 @@ class Expression:
         match node:
             case ast.Name(id=name):
                 return {name}
-            case ast.Constant(value=int() | float() as value) if abs(value) < 1e308:
+            case ast.Constant(value=int() | float() as value):
+                if abs(value) >= 1e308:
+                    raise InputError(f"A number in {self.text[:80]!r} is too large for float64.")
                 return set()
             case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
                 children = [left, right]
@@ -102,9 +106,7 @@ class Expression:
             case ast.IfExp(test, body, orelse):
                 children = [test, body, orelse]
             case ast.Call(ast.Name(id=name), args, keywords) if all(word.arg for word in keywords):
-                known = FUNCTIONS.keys() | (DISTRIBUTIONS.keys() if depth == 0 else set())
-                if name not in known:
-                    raise InputError(f"Unknown function {name!r} in {self.text!r}. {suggestion(name, known)}")
+                self._check_call(name, len(args), [word.arg for word in keywords], depth)
                 children = [*args, *(word.value for word in keywords)]
             case _:
                 raise InputError(
@@ -112,6 +114,45 @@ class Expression:
                     "comparisons and functions; for more, pass a Python function."
                 )
         return set().union(*(self._names(child, depth + 1) for child in children))
+
+    def _check_call(self, name: str, count: int, keywords: list[str | None], depth: int) -> None:
+        place = f"in {self.text[:200]!r}"
+        if name in DISTRIBUTIONS:
+            if depth > 0:
+                raise InputError(f"{name} {place} is a distribution, and must be the whole expression.")
+            if len(set(keywords)) < len(keywords):
+                raise InputError(f"An argument is named twice {place}; keep one.")
+        elif name not in FUNCTIONS:
+            known = FUNCTIONS.keys() | (DISTRIBUTIONS.keys() if depth == 0 else set())
+            raise InputError(
+                f"Unknown function {name!r} {place}; a product needs *. {suggestion(name, known)}"
+            )
+        elif keywords or count not in _ARGUMENT_COUNTS.get(name, (1,)):
+            wanted = _ARGUMENT_COUNTS.get(name, (1,))
+            amount = f"{wanted[0]} or more" if len(wanted) > 1 else wanted[0]
+            raise InputError(f"{name} {place} takes {amount} argument(s), without names.")
+
+
+def _parse(text: str) -> ast.expr:
+    source = text.replace("^", "**")
+    try:
+        # Python would warn about strings and about `1if`, and would drop whatever follows #.
+        if re.search(r"""['"#\\]|(?<![\w.])[\d.]++(?:[eE][+-]?\d++)?+[^\W_]""", source):
+            raise ValueError("not arithmetic")
+        tree = ast.parse(source, mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        remedy = "write it as arithmetic, such as 'beta * S * I'."
+        if re.search(r"\blambda\b", text):
+            remedy = "'lambda' is reserved; call it 'lam'."
+        elif isinstance(error, RecursionError | MemoryError) or "nested" in str(error):
+            remedy = f"it nests deeper than {MAX_DEPTH} levels; simplify it."
+        raise InputError(f"Cannot read {text[:200]!r}: {remedy}") from error
+    # Python normalises names, so that the micro sign would no longer find the parameter of that spelling.
+    encoded = source.encode()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name):
+            node.id = encoded[node.col_offset : node.end_col_offset].decode()
+    return tree
 
 
 def _called(node: ast.expr) -> str | None:
@@ -122,7 +163,9 @@ def _evaluate(node: ast.expr, values: Mapping[str, Any]) -> Any:
     value = functools.partial(_evaluate, values=values)
     match node:
         case ast.Name(id=name):
-            return CONSTANTS[name] if name in CONSTANTS else values[name]
+            known = CONSTANTS[name] if name in CONSTANTS else values[name]
+            # Python's own numbers raise, turn complex or grow without limit where floats give inf or NaN.
+            return np.float64(known) if type(known) in (int, float) else known
         case ast.Constant(value=int() | float() as number):
             return np.float64(number)
         case ast.BinOp(left, ast.Pow(), ast.Constant(value=int() as power)) if power <= 16:

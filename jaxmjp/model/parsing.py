@@ -6,13 +6,22 @@ from ..errors import InputError
 from .reaction import Reaction
 
 MAX_REACTIONS = 1000
+MAX_SPECIES = 1000
+MAX_NETWORK_CHARACTERS = 200_000
 
+_TYPOGRAPHY = str.maketrans({"→": "->", "⟶": "->", "∅": "0", "\ufeff": None, "\u200b": None})
 _TERM = re.compile(r"(?:([0-9]{1,9}) ?\*? ?)?([^\W\d]\w*)")
 
 
 def parse_reactions(text: str) -> list[Reaction]:
+    if not isinstance(text, str):
+        raise InputError("The reactions must be text, one a line: 'name: reactants -> products @ rate'.")
+    if len(text) > MAX_NETWORK_CHARACTERS:
+        raise InputError(
+            f"A network's text may have {MAX_NETWORK_CHARACTERS} characters at most; shorten it."
+        )
     reactions: list[Reaction] = []
-    for number, line in enumerate(text.splitlines(), start=1):
+    for number, line in enumerate(text.translate(_TYPOGRAPHY).splitlines(), start=1):
         line = " ".join(line.partition("#")[0].split())
         if not line:
             continue
@@ -22,6 +31,8 @@ def parse_reactions(text: str) -> list[Reaction]:
             reactions.append(_parse_line(line))
         except InputError as error:
             raise InputError(f"Line {number} of the reactions, {line[:200]!r}: {error}") from error
+    if len({name for r in reactions for name, _ in (*r.reactants, *r.products)}) > MAX_SPECIES:
+        raise InputError(f"A network may have {MAX_SPECIES} species at most; simplify it.")
     return reactions
 
 
@@ -29,6 +40,8 @@ def _parse_line(line: str) -> Reaction:
     name, colon, rest = line.partition(":")
     scheme, at, rate = rest.partition("@")
     reactants, arrow, products = scheme.partition("->")
+    if any(both_ways in scheme for both_ways in ("<->", "<=>", "⇌", "↔")):
+        raise InputError("write a reversible reaction as two, each with its own name and rate.")
     if not (colon and at and arrow):
         raise InputError("write it as 'name: reactants -> products @ rate'.")
     return Reaction(name.strip(), _parse_side(reactants), _parse_side(products), rate)

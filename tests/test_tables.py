@@ -1,0 +1,256 @@
+"""A table as people save it reads like a clean one, or is refused with the place and the remedy."""
+
+import csv
+import datetime
+import io
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+
+from jaxmjp import InputError
+from jaxmjp.io import grid
+from jaxmjp.io.table import read_table
+
+CLEAN = "time,in_bed\n0.5,3\n1.25,NA\n2,1208\n"
+TIMES, COUNTS = [0.5, 1.25, 2], [3, np.nan, 1208]
+
+
+@pytest.fixture(scope="module")
+def read(tmp_path_factory):
+    path = tmp_path_factory.mktemp("tables") / "data.csv"
+
+    def read(content, **options):
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read_table(path, **options)
+
+    return read
+
+
+def workbook(**sheets):
+    book = openpyxl.Workbook()
+    for title, rows in sheets.items():
+        page = book.create_sheet(title)
+        for row in rows:
+            page.append(row)
+    book.save(content := io.BytesIO())
+    return content.getvalue()
+
+
+ROWS = [["time", "in_bed"], [0.5, 3], [1.25, None], [2, 1208]]
+FORMS = {
+    "clean": CLEAN,
+    **{codec: CLEAN.encode(codec) for codec in ("utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32")},
+    "code page": ("Données à l'école\n" + CLEAN).encode("cp1252"),
+    "CRLF": CLEAN.replace("\n", "\r\n"),
+    "CR": CLEAN.replace("\n", "\r"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "bars": CLEAN.replace(",", " | "),
+    "aligned": "  time   in_bed\n  0.5\t3\n 1.25       NA\n  2      1208  \n",
+    "decimal commas": "time;in_bed\n0,5;3\n1,25;\n2;1.208\n",
+    "decimal commas and spaces": "time in_bed\n0,5 3\n1,25 NA\n2 1208\n",
+    "quoted decimal commas": 'time,in_bed\n"0,5",3\n"1,25",\n2,1208\n',
+    "thousands": CLEAN.replace("1208", '"1,208"'),
+    "thin space": CLEAN.replace("1208", "1\u202f208"),
+    "sep line": "sep=;\n" + CLEAN.replace(",", ";"),
+    "title": "Influenza, at a school, in 1978\nExported:,2020-01-01\n\n" + CLEAN,
+    "padded title": "Influenza,,\n,,\n" + CLEAN.replace("\n", ",\n"),
+    "comments": '# a 6" nail, 2\n' + CLEAN.replace("2,1208", "#1.5,9\n2,1208"),
+    "footnote": CLEAN + "\nSource: the school\n",
+    "empty rows": CLEAN.replace("\n", "\n\n,\n"),
+    "header's case": CLEAN.replace("time,in_bed", " TIME , In Bed "),
+    "repeated header": CLEAN.replace("2,1208", "time,in_bed\n2,1208"),
+    "savetxt": "# time in_bed\n5.0e-01 3.0e+00\n1.25e+00 nan\n2.0e+00 1.208e+03\n",
+    "write.csv": '"","time","in.bed"\n"1",0.5,3\n"2",1.25,NA\n"3",2,1208\n',
+    "write.table": '"time" "in_bed"\n"1" 0.5 3\n"2" 1.25 NA\n"3" 2 1208\n',
+    "pandas index": ",time,in_bed\n0,0.5,3.0\n1,1.25,\n2,2.0,1208.0\n",
+    "notes": 'time,in_bed,note\n0.5,3,"two\nlines; 1, 2"\n1.25,,\n2,1208,a b\n',
+    **{cell: CLEAN.replace("NA", cell) for cell in ("", "n/a", "NaN", "#N/A", "NULL", ".", "-", "?")},
+    "xlsx": workbook(data=ROWS),
+    "xlsx with a title": workbook(about=[["Read me"]], data=[["Influenza"], [], *ROWS]),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_saved_forms_read_like_the_clean_file(read, form):
+    table = read(FORMS[form])
+    for time, count in (("time", "in_bed"), (1, 2)):
+        assert_array_equal(table.times(time), TIMES)
+        assert_array_equal(table.numbers(count), COUNTS)
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        pd.DataFrame({"time": TIMES, "in_bed": pd.array([3, None, 1208], dtype="Int64")}),
+        pd.Series(COUNTS, index=pd.Index(TIMES, name="time"), name="in_bed"),
+        {"time": TIMES, "in_bed": ["3", None, 1208]},
+        {"time": np.array(TIMES), "in_bed": np.ma.masked_equal([3, -1, 1208], -1)},
+        np.rec.fromarrays([TIMES, COUNTS], names="time,in_bed"),
+    ],
+)
+def test_tables_in_memory(source):
+    assert_array_equal(read_table(source).times("time"), TIMES)
+    assert_array_equal(read_table(source).numbers("in_bed"), COUNTS)
+
+
+def test_no_header(read):
+    text = "Some title\n0.5 3\n1.25 NA\n2 1208\n"
+    assert_array_equal(read(text.replace("Some ", ""), header_row=0).numbers(2), COUNTS)
+    assert_array_equal(read(text, names=["time", "n"]).numbers("n"), COUNTS)
+    assert_array_equal(read_table(np.transpose([TIMES, COUNTS])).numbers(2), COUNTS)
+
+
+def test_a_single_column_of_decimal_commas(read):
+    assert_array_equal(read("time\n1,5\n2,25\n3,5\n").times("time"), [1.5, 2.25, 3.5])
+
+
+def test_headers_and_labels_in_a_code_page(read):
+    content = "день;город\n1;Омск\n2;Тверь\n".encode("cp1251")
+    assert_array_equal(read(content).times("День"), [1, 2])
+    assert_array_equal(read(content, encoding="cp1251").labels("город"), ["Омск", "Тверь"])
+    with pytest.warns(UserWarning, match="Set encoding"):
+        assert len(set(read(content).labels(2))) == 2
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        *[
+            "%Y-%m-%d",
+            "%Y/%m/%d",
+            "%Y%m%d",
+            "%d/%m/%Y",
+            "%m/%d/%Y",
+            "%d.%m.%Y",
+            "%d/%m/%y",
+            "%d-%b-%y",
+            "%d%b%Y",
+        ],
+        *["%d %B %Y", '"%a, %b %d, %Y"', "%Y-%m-%dT00:00:00Z", "%Y-%m-%d 02:00+02:00", "%m/%d/%Y 12:00 AM"],
+    ],
+)
+def test_spellings_of_dates(read, form):
+    days = [datetime.date(1967, 1, 22), datetime.date(1967, 2, 3)]
+    for header, rest in (("date", ""), ("date,n", ",1")):
+        text = "\n".join([header, *(day.strftime(form) + rest for day in days)])
+        assert_array_equal(read(text).times("date"), np.array(days, "datetime64[D]"))
+
+
+def test_dates_in_workbooks_and_frames(read):
+    days = np.array(["2020-03-04", "2020-03-05T06:00"], "datetime64[us]")
+    assert_array_equal(read(workbook(data=[["date"], *([day] for day in days.tolist())])).times(1), days)
+    assert_array_equal(read_table({"date": days.astype("datetime64[ns]")}).times("date"), days)
+    assert_array_equal(read_table(pd.Series([1, 2], index=days)).times(1), days)
+
+
+@pytest.mark.parametrize(
+    ("content", "setting", "value", "expected"),
+    [
+        ("t\n03/04/2020\n05/04/2020", "date_format", "dmy", np.datetime64("2020-04-03")),
+        ("t\n03/04/2020\n05/04/2020", "date_format", "%m/%d/%Y", np.datetime64("2020-03-04")),
+        ("date\n43831\n43832", "date_format", "excel", np.datetime64("2020-01-01")),
+        ('t,n\n"1,234",5\n7,8', "decimal", ".", 1234),
+        ("t;n\n1.234;5\n7;8", "decimal", ",", 1234),
+        ("t,n\n4,5,6\n7,8,9", "row_names", True, 5),
+        ("id,t\n#1,5\n#2,6", "comment", "", 5),
+        (workbook(a=[["t"], [1]], b=[["t"], [2]]), "sheet", "b", 2),
+        ("4,5\n6,7", "names", ["n", "t"], 5),
+        ("t,2019,2020\n4,5,6\n7,8,9", "header_row", 1, 4),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_doubt_names_the_setting_that_decides_it(read, content, setting, value, expected):
+    column = "date" if value == "excel" else "t"
+    with pytest.raises(InputError, match=setting):
+        read(content).times(column)
+    assert read(content, **{setting: value}).times(column)[0] == expected
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("# note\n\nt,n\n1,2\n2,x\n3,4", r"data.csv, row 5, column 2 \(n\): 'x' is not a number"),
+        ("t,n\nabout 1,2\n2,3\n3,4", "row 2, column 1"),
+        ("t,n\n1,2\n2,1e999", "row 3, column 2"),
+        ("t,n\ninf,1254\n2,235\n3,201", "row 2, column 1"),
+        ("t\ninf\n2\n3", "row 2, column 1"),
+        ("t,n\n1,2\nTotal,2", "row 3, column 1"),
+        ("t,n\n1,2\n#N/A,3", "row 3, column 1 .* missing"),
+        ("t,n\n1,2\n#REF!,3", "row 3, column 1"),
+        ("t,n\n1,2\n2,5,3\n3,4", "row 3 has 3 cells"),
+        ("t n m\n1 2 3\n2 3\n3 4 5", "row 3 has 2 cells"),
+        ("t,n\n2020-02-28,1\n2020-02-30,2", "row 3, column 1"),
+        ("t,n\n13/01/2020,1\n01/13/2020,2", "row 3, column 1"),
+        ("t,n\n2020-01-01T00:00Z,1\n2020-01-02,2", "time zone"),
+        ('t,n\n1,2\n2,"3\n3,4', "row 3: a quotation mark"),
+        ("t,n,n\n1,2,3", "heads columns 2 and 3"),
+        ("t,nn\n1,2", "Did you mean 'nn'"),
+        (workbook(data=[["t", "n"], [1, 2], [2, "=B2+1"]]), "row 3, column 2"),
+        (workbook(data=ROWS)[:900], "not a readable .xlsx"),
+        (b"\xd0\xcf\x11\xe0", "old or encrypted Excel"),
+        (b"t,n\n1,2\n\x00\x01", "not a text file"),
+        ("\n\n", "is empty"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_faults_are_placed(read, content, message):
+    with pytest.raises(InputError, match=message):
+        table = read(content)
+        table.times("t"), table.numbers("n")
+
+
+def test_short_rows_are_not_padded_in_silence(read):
+    with pytest.warns(UserWarning, match="row 3 has 1 cells"):
+        assert_array_equal(read(CLEAN.replace(",NA", "")).numbers("in_bed"), COUNTS)
+
+
+def test_own_spellings_of_missing(read):
+    table = read("country,n\nNA,-999\nZA,2\n", missing=[-999])
+    assert_array_equal(table.numbers("n"), [np.nan, 2])
+    assert_array_equal(table.labels("country"), ["NA", "ZA"])
+
+
+@pytest.mark.parametrize("limit", ["MAX_TABLE_BYTES", "MAX_UNZIPPED_BYTES", "MAX_CELLS"])
+def test_size_limits(read, monkeypatch, limit):
+    content = workbook(data=ROWS)
+    monkeypatch.setattr(grid, limit, 5)
+    with pytest.raises(InputError, match="limit"):
+        read(content)
+
+
+NUMBERS = st.integers(-5000, 5000) | st.integers(0, 10**6).map(lambda n: n / 1000) | st.floats(-1e6, 1e6)
+
+
+@settings(max_examples=200)
+@given(
+    st.integers(1, 4).flatmap(
+        lambda n: st.lists(st.lists(NUMBERS, min_size=n, max_size=n), min_size=1, max_size=5)
+    ),
+    st.sampled_from([",.", ";.", ";,", "\t.", " .", "|."]),
+    st.sampled_from(["", "A title\n", "Counts, 1978 to 1980\n\n", "# note 1\n"]),
+)
+def test_a_written_table_reads_back_or_asks_for_the_decimal_mark(read, rows, marks, title):
+    headers = [f"c{n}" for n in range(len(rows[0]))]
+    cells = [[str(value).replace(".", marks[1]) for value in row] for row in rows]
+    csv.writer(text := io.StringIO(), delimiter=marks[0]).writerows([headers, *cells])
+    table = read(title + text.getvalue())
+    try:
+        assert_array_equal(np.transpose([table.numbers(header) for header in headers]), rows)
+    except InputError as error:
+        assert marks[0] == ";" and "decimal =" in str(error)
+
+
+@settings(max_examples=200)
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@given(st.text('012,;.\t "\n\n#-/:aN', max_size=40).map(str.encode) | st.binary(max_size=40))
+def test_any_bytes_are_refused_or_read_whole(read, content):
+    try:
+        table = read(content)
+        assert len(table.times(1)) == len(table.numbers(len(table.headers))) == len(table)
+    except InputError as error:
+        assert "data.csv" in str(error)
