@@ -43,9 +43,15 @@ def fused(function: Callable[[], Result]) -> Result:
 
     if _needs_runtime(closed.jaxpr):
         return jax.tree.unflatten(jax.tree.structure(shapes), plain(closed.consts))
-    native: Any = jax.custom_batching.custom_vmap(
-        xla_metadata_call(plain, xla_cpu_small_call="true", inlineable="false")
-    )
+
+    def reading_all(constants: list[Array]) -> tuple[list[Array], Array]:
+        # XLA aborts on an operand that optimisation has left unread, so a spare result reads each one.
+        arrays = (jax.random.key_data(c) if _is_key(c) else c for c in constants)
+        witness = sum((jnp.ravel(a)[0].astype(float) for a in arrays if jnp.size(a)), jnp.zeros(()))
+        return plain(constants), witness
+
+    call = xla_metadata_call(reading_all, xla_cpu_small_call="true", inlineable="false")
+    native: Any = jax.custom_batching.custom_vmap(lambda constants: call(constants)[0])
 
     @native.def_vmap
     def in_turn(
@@ -60,6 +66,10 @@ def fused(function: Callable[[], Result]) -> Result:
         return results, [True] * len(results)
 
     return jax.tree.unflatten(jax.tree.structure(shapes), native(list(closed.consts)))
+
+
+def _is_key(value: Any) -> bool:
+    return jax.dtypes.issubdtype(jax.typeof(value).dtype, jax.dtypes.prng_key)
 
 
 def _needs_runtime(jaxpr: Jaxpr) -> bool:
