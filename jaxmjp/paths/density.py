@@ -1,0 +1,108 @@
+"""The density of a path under a model."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..errors import InputError, require_float64, suggestion
+from ..loops import at
+from ..model.formula import Values
+from ..model.network import Model
+from .factors import can_fire
+from .integrals import Integrand, at_time, integrate, integrate_with, piece
+from .path import Path
+
+
+def path_log_density(model: Model, parameters: Values, path: Path) -> Float[Array, ""]:
+    """The log density of one path's events, given its initial state, on the span from its start to its end.
+
+    It runs under `jit`, `vmap` and `grad`, with respect to parameters (the time of a step in a rate among
+    them), the arrays inside rates, the values of covariates and the path's times. It is minus infinity for a
+    path that the model cannot take, and NaN if a rate along it is negative or has no integral.
+    """
+    require_float64()
+    for name in model.parameter_names:
+        if name not in parameters:
+            raise InputError(f"The parameter {name!r} has no value. {suggestion(name, parameters)}")
+    if path.times.ndim != 1:
+        raise InputError("path_log_density takes one path; map it over a batch with jax.vmap.")
+    values = {name: jnp.asarray(parameters[name], float) for name in model.parameter_names}
+    return _log_density(model, values, path)
+
+
+@eqx.filter_jit
+def _log_density(model: Model, parameters: Values, path: Path) -> Float[Array, ""]:
+    states, real = path.visited(model.changes), jnp.arange(path.capacity) < path.count
+    edges = jnp.concatenate([path.start[None], jnp.where(real, path.times, path.end), path.end[None]])
+    rates = jax.vmap(lambda t, state: jnp.stack(model.rates(t, state, parameters)))(edges[1:], states)
+    fired = jnp.take_along_axis(rates[:-1], path.reactions[:, None], axis=1)[:, 0]
+    if model.time_varying:
+        arrays, static = eqx.partition((model, parameters, edges), eqx.is_inexact_array)
+        exposure = _exposure(arrays, static, jax.lax.stop_gradient(states), path.count)
+    else:
+        exposure = jnp.sum(rates.sum(axis=1) * jnp.diff(edges))
+    density = jnp.log(jnp.where(real, fired, 1.0)).sum() - exposure
+    possible = (jnp.diff(edges) >= 0).all() & model.admits(path.initial) & ~(real & (fired == 0)).any()
+    return jnp.where(possible, jnp.where((rates < 0).any(), jnp.nan, density), -jnp.inf)
+
+
+def _total_rate(model: Model, parameters: Values, state: Array) -> Integrand:
+    def total(t: Array, covariates: Values) -> Array:
+        named, result = dict(zip(model.species, state, strict=True)), jnp.zeros(())
+        for r, reaction in enumerate(model.reactions):
+            rate = reaction.rate.over(t, named, {**parameters, **covariates})
+            result += jnp.where(can_fire(model, r, state), rate, 0.0)
+        return result
+
+    return total
+
+
+@eqx.filter_custom_jvp
+def _exposure(arrays: Any, static: Any, states: Array, count: Array) -> Float[Array, ""]:
+    model, parameters, edges = eqx.combine(arrays, static)
+
+    def hold(slot: Array, total: Array) -> Array:
+        rate = _total_rate(model, parameters, at(states, slot))
+        return total + integrate(rate, model.covariates, at(edges, slot), at(edges, slot + 1))
+
+    return jax.lax.fori_loop(0, count + 1, hold, jnp.zeros(()))
+
+
+@_exposure.def_jvp
+def _exposure_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    """Adaptive loops have no transpose, so the gradient is summed beside the integral, piece by piece."""
+    arrays, static, states, count = primals
+    model, parameters, edges = eqx.combine(arrays, static)
+
+    def hold(slot: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        state = at(states, slot)
+
+        def over_piece(inputs: Any, a: Array, b: Array) -> Array:
+            model, parameters = eqx.combine(inputs, static[:2])
+            return piece(_total_rate(model, parameters, state), model.covariates, a, b)
+
+        def visit(gradient: Any, a: Array, b: Array) -> Any:
+            return jax.tree.map(jnp.add, gradient, jax.grad(over_piece)(arrays[:2], a, b))
+
+        span = at(edges, slot), at(edges, slot + 1)
+        rate = _total_rate(model, parameters, state)
+        value, gradient = integrate_with(rate, model.covariates, *span, visit, carry[1])
+        return carry[0] + value, gradient
+
+    def rate_at(t: Array, state: Array) -> Array:
+        return at_time(_total_rate(model, parameters, state), model.covariates, t)
+
+    empty = (jnp.zeros(()), jax.tree.map(jnp.zeros_like, arrays[:2]))
+    total, gradient = jax.lax.fori_loop(0, count + 1, hold, empty)
+    closing, opening = (jax.vmap(rate_at)(times, states) for times in (edges[1:], edges[:-1]))
+    gradient = (*gradient, jnp.pad(closing, (1, 0)) - jnp.pad(opening, (0, 1)))
+    terms = jax.tree.map(
+        lambda tangent, slope: None if tangent is None else jnp.sum(tangent * slope),
+        tangents[0],
+        gradient,
+        is_leaf=lambda leaf: leaf is None,
+    )
+    return total, sum(jax.tree.leaves(terms), jnp.zeros(()))

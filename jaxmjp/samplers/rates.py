@@ -1,0 +1,247 @@
+"""The joint density of parameters and path, and the update of the parameters given the path."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from ..loops import at, fused, over, select
+from ..model.formula import Values
+from ..observations.record import Record
+from ..parameters import START
+from ..paths.factors import Factors, constant_parts
+from ..paths.path import Path
+from ..paths.statistics import Shapes, Statistics, shape_parameters
+from ..target import Target
+from .base import Status, flag
+from .conjugate import conjugate_names, gamma_noise, log_gamma, row_parameters, shape_and_rate
+
+ROUNDS = 4  # Metropolis steps for each parameter that is not conjugate
+STEP_RANGE = (0.01, 4.0)  # in marginal sds, of which the sd given the path is an unknown share
+
+
+def log_joint(target: Target, position: Float[Array, " size"], path: Path) -> Float[Array, ""]:
+    """Prior (with its Jacobian), initial state, path and all the data. `path` has a leading axis of groups.
+
+    Minus infinity if the path is infeasible; NaN if a rate on it is negative or NaN.
+    """
+    given = _GivenPath(target, path, every_row=True)
+    density = fused(lambda: given.point(position, None).density)
+    feasible = over(lambda *group: _is_well_formed(target, *group), target.records, path).all()
+    return jnp.where(feasible, density, -jnp.inf)
+
+
+def update_parameters(
+    key: PRNGKeyArray,
+    target: Target,
+    position: Float[Array, " size"],
+    path: Path,
+    scales: Float[Array, " size"],
+) -> tuple[Float[Array, " size"], Path, Int[Array, ""]]:
+    """New parameters given the path; the path with its new start; and a `Status`.
+
+    A parameter with a Gamma prior that only multiplies rates is drawn exactly. Others take Metropolis steps
+    of random sizes, from `scales`: rough posterior sds on the unconstrained scale.
+    """
+    space = target.space
+    if not space.size:
+        return position, path, jnp.int32(0)
+    given = _GivenPath(target, path, every_row=False)
+    names = (*space.names, *space.pooled_names)
+    conjugate = conjugate_names(target, given.factors)
+    schedule = ROUNDS * [i for i, name in enumerate(names) if name not in conjugate]
+    width = space.groups if space.pooled_names else 1
+    noise = gamma_noise(key, (len(conjugate) + len(schedule) + 1, width))
+
+    def update() -> tuple[Array, Array, Array]:
+        point, status = _metropolis(given, position, schedule, scales, noise[len(conjugate) :])
+        valid = ~jnp.isnan(point.density)
+        moved = point.position
+        for name, draws in zip(conjugate, noise, strict=False):
+            moved = _draw_conjugate(given, name, moved, point.statistics, draws)
+        moved = jnp.where(valid, moved, position)
+        return moved, space.constrain(moved)[START], status | flag(Status.INVALID, ~valid)
+
+    position, start, status = fused(update)
+    if target.unknown_start:
+        path = eqx.tree_at(lambda p: p.start, path, jnp.broadcast_to(start, path.start.shape))
+    return position, path, status
+
+
+class _Point(NamedTuple):
+    position: Float[Array, " size"]
+    inputs: Float[Array, "group input"]  # what `later` depends on
+    later: Statistics  # from the anchor on
+    statistics: Statistics  # from the start on
+    shared: Float[Array, ""]  # the log density, in the part that no pooled value touches, and the rest
+    by_group: Float[Array, " group"]
+
+    @property
+    def density(self) -> Float[Array, ""]:
+        return self.shared + self.by_group.sum()
+
+
+class _GivenPath:
+    """The log density of positions. It passes over the events again only when their statistics change."""
+
+    def __init__(self, target: Target, path: Path, every_row: bool):
+        self.target, self.space, self.path = target, target.space, path
+        self.factors = [Factors(target.model, reaction.rate) for reaction in target.model.reactions]
+        self.slow = sorted(shape_parameters(target, self.factors))
+        self.tracked = None
+        if every_row or row_parameters(target) - self.space.fixed.keys():
+            self.tracked = over(target.tracked_at_rows, target.records, path)
+        # Nothing has happened by the anchor, so a new start changes only the span before it.
+        self.anchor = jnp.minimum(path.times[:, 0].min(), self.space.latest_start)
+
+    def each_group(self, function: Any, values: Values, *batches: Any) -> Any:
+        return over(
+            lambda group, *rest: function(self.space.of_group(values, group), *rest),
+            jnp.arange(self.space.groups),
+            *batches,
+        )
+
+    def constants(self, values: Values) -> Float[Array, "group reaction"]:
+        return self.each_group(lambda parameters: constant_parts(self.factors, parameters), values)
+
+    def point(self, position: Array, known: _Point | None) -> _Point:
+        values = self.space.constrain(position)
+        constants = self.constants(values)
+        slow = [jnp.broadcast_to(values[name], self.space.groups) for name in self.slow]
+        inputs = jnp.column_stack([*slow, (constants < 0).astype(float)])
+
+        def fresh() -> Statistics:
+            return self.each_group(self._statistics, values, self.target.records, self.path)
+
+        if known is None:
+            later = fresh()
+        else:
+            later = jax.lax.cond((inputs != known.inputs).any(), fresh, lambda: known.later)
+        statistics = later
+        if self.target.unknown_start:
+            head = self.each_group(self._head, values, self.path.initial)
+            statistics = later._replace(exposure=later.exposure + head)
+        size = jnp.abs(constants)
+        events = jnp.where(statistics.firings > 0, statistics.firings * jnp.log(size), 0.0)
+        density = statistics.log_weight + (events - size * statistics.exposure).sum(axis=1)
+        density += self.each_group(self._states, values, self.target.records, self.path.initial, self.tracked)
+        prior, pooled = self.space.log_prior(position), self.space.log_prior_by_group(position)
+        feasible = (values[START] <= self.anchor) & (prior > -jnp.inf)
+        shared = jnp.where(feasible, prior - pooled.sum(), -jnp.inf)
+        # A group that is ruled out stays so whatever its rates come to.
+        by_group = jnp.where((pooled == -jnp.inf) | (values[START] > self.anchor), -jnp.inf, pooled + density)
+        return _Point(position, inputs, later, statistics, shared, by_group)
+
+    def _statistics(self, parameters: Values, record: Record, path: Path) -> Statistics:
+        since = self.anchor if self.target.unknown_start else parameters[START]
+        return Shapes(self.target, self.factors, parameters).statistics(record, path, since)
+
+    def _head(self, parameters: Values, initial: Array) -> Array:
+        shapes = Shapes(self.target, self.factors, parameters)
+        return shapes.exposure(parameters[START], self.anchor, list(initial))
+
+    def _states(self, parameters: Values, record: Record, initial: Array, tracked: Array | None) -> Array:
+        """The factors of the initial state and of the rows of data."""
+        total = self.target.initial_log_probability(initial, parameters)
+        if tracked is None:
+            return total
+
+        def add(row: Array, total: Array) -> Array:
+            return total + self.target.row_log_likelihood(record, row, list(at(tracked, row)), parameters)
+
+        return jax.lax.fori_loop(jnp.int32(0), record.rows, add, total)
+
+
+def _metropolis(
+    given: _GivenPath, position: Array, schedule: list[int], scales: Array, noise: Array
+) -> tuple[_Point, Array]:
+    """One step for each entry of `schedule`. A pooled parameter moves in every group, each on its own merit."""
+    space = given.space
+    if not schedule:
+        return given.point(position, None), jnp.int32(0)
+    shared, pooled = len(space.names), len(space.pooled_names)
+    owners = np.concatenate([np.arange(shared), shared + np.tile(np.arange(pooled), space.groups)])
+    groups = np.concatenate([np.zeros(shared, int), np.repeat(np.arange(space.groups), pooled)])
+    normals = jnp.sqrt(2.0) * jax.lax.erf_inv(2 * noise[..., 0] - 1)
+    steps = normals * STEP_RANGE[0] * (STEP_RANGE[1] / STEP_RANGE[0]) ** noise[..., 1]
+
+    # Turn 0 moves nothing. It finds the current density, so that the density is compiled once.
+    def move(turn: Array, carry: tuple[_Point, Array]) -> tuple[_Point, Array]:
+        old, status = carry
+        owner, uniforms = at(jnp.array([-1, *schedule]), turn), at(noise, turn)
+        proposal = jnp.where(owners == owner, old.position + scales * at(steps, turn)[groups], old.position)
+        correction = 0.0
+        if given.target.unknown_start:
+            leaps = (owner == space.names.index(START)) & (uniforms[0, 3] < 0.5)
+            proposal, correction = select(leaps, _leap(given, old, uniforms[0, 4]), (proposal, jnp.zeros(())))
+        new = given.point(proposal, old)
+        change = new.by_group - old.by_group
+        change = jnp.where(owner < shared, change.sum() + new.shared - old.shared + correction, change)
+        threshold = jnp.log(jnp.where(owner < shared, uniforms[0, 2], uniforms[:, 2]))
+        accepted = (threshold < change) & (change < jnp.inf) | (turn == 0)
+        status |= flag(Status.INVALID_PROPOSAL, (turn > 0) & jnp.isnan(new.by_group))
+        kept = select(accepted, *(p._replace(position=None, shared=None) for p in (new, old)))
+        whole = (owner < shared) & accepted[0]
+        position = jnp.where(accepted[groups], new.position, old.position)
+        return kept._replace(position=position, shared=jnp.where(whole, new.shared, old.shared)), status
+
+    by_reaction, by_group = jnp.zeros((space.groups, len(given.factors))), jnp.zeros(space.groups)
+    blank = Statistics(by_reaction, by_reaction, by_group)
+    inputs = jnp.full((space.groups, len(given.slow) + len(given.factors)), jnp.nan)
+    unknown = _Point(position, inputs, blank, blank, jnp.zeros(()), by_group)
+    return jax.lax.fori_loop(0, len(schedule) + 1, move, (unknown, jnp.int32(0)))
+
+
+def _leap(given: _GivenPath, point: _Point, uniform: Array) -> tuple[Array, Array]:
+    """A start one exponential wait before the anchor, and the log of the proposal's ratio.
+
+    With constant rates and a flat prior this is the start's exact distribution given the path.
+    """
+    space, model, index = given.space, given.target.model, given.space.names.index(START)
+    values = space.constrain(point.position)
+
+    def total(parameters: Values, initial: Array) -> Array:
+        return sum(model.rates(given.anchor, initial, {**parameters, START: given.anchor}), jnp.zeros(()))
+
+    rate, transform = (
+        given.each_group(total, values, given.path.initial).sum(),
+        space.transform(START, values),
+    )
+    start = given.anchor + jnp.log(uniform) / rate
+    free = transform.inv(start)
+    correction = rate * (values[START] - start)
+    correction += transform.log_abs_det_jacobian(point.position[index], values[START])
+    correction -= transform.log_abs_det_jacobian(free, start)
+    usable = jnp.isfinite(free) & jnp.isfinite(correction)
+    position = jnp.where(usable & (np.arange(space.size) == index), free, point.position)
+    return position, jnp.where(usable, correction, 0.0)
+
+
+def _draw_conjugate(given: _GivenPath, name: str, position: Array, sums: Statistics, noise: Array) -> Array:
+    space, values = given.space, given.space.constrain(position)
+    uses = np.array([name in factors.parameters for factors in given.factors])
+    others = jnp.abs(given.constants({**values, name: jnp.ones_like(values[name])}))
+    firings, exposure = (jnp.where(uses, x, 0.0).sum(axis=1) for x in (sums.firings, others * sums.exposure))
+    shape, rate = shape_and_rate(space.prior(name, values))
+    if name in space.pooled:
+        free = log_gamma(shape + firings, noise) - jnp.log(rate + exposure)
+        free = jnp.concatenate([jnp.zeros(len(space.names)), jnp.repeat(free, len(space.pooled_names))])
+    else:
+        free = log_gamma(shape + firings.sum(), noise[0]) - jnp.log(rate + exposure.sum())
+    places = np.array([*space.names, *space.pooled_names * space.groups]) == name
+    # Below this the value is zero in floating point, and its prior has no density.
+    return jnp.where(places & (free > -700) & (free < jnp.inf), free, position)
+
+
+def _is_well_formed(target: Target, record: Record, path: Path) -> Bool[Array, ""]:
+    """The events are in order and within the span, and those marked as seen are exactly the record's."""
+    real = jnp.arange(path.capacity) < path.count
+    times, seen = jnp.where(real, path.times, record.end), real & (path.seen >= 0)
+    matches = (path.seen == jnp.cumsum(seen) - 1) & (record.event_times[path.seen] == times)
+    matches &= record.event_reactions[path.seen] == path.reactions
+    ordered = (jnp.diff(times, append=record.end) >= 0).all() & (path.end == record.end)
+    complete = (seen.sum() == record.events) & (matches | ~seen).all() & (path.count <= path.capacity)
+    return ordered & complete & target.model.admits(path.visited(target.model.changes).T).all()
