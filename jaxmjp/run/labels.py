@@ -1,0 +1,89 @@
+"""What it takes to read a posterior's arrays. It is plain data, so it outlives a problem's functions."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..clock import read_times, to_dates
+from ..errors import InputError, suggestion
+from ..parameters import START
+from ..problem import Problem
+
+
+@dataclasses.dataclass(frozen=True)
+class Labels:
+    origin: float | None  # the date of time 0, in days since 1970
+    species: tuple[str, ...]
+    changes: Int[np.ndarray, "reaction species"]
+    groups: tuple[Any, ...] | None
+    start: float | None  # None if it is unknown
+    discrete: tuple[str, ...]  # the free parameters that take whole values
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Labels":
+        model, space = problem.model, problem.target.space
+        start = float(space.fixed[START]) if START in space.fixed else None
+        discrete = tuple(name for name, p in space.priors.items() if p is not None and p.is_discrete)
+        return cls(problem.origin, model.species, model.changes, problem.groups, start, discrete)
+
+    def to_times(self, times: Any) -> Float[np.ndarray, " time"]:
+        numbers, dated = read_times(times, "requested")
+        if not dated:
+            return numbers
+        if self.origin is None:
+            raise InputError("A requested time is a date, but the data's times are numbers; use a number.")
+        return numbers - self.origin
+
+    def to_dates(self, times: Any) -> np.ndarray:
+        return np.asarray(times) if self.origin is None else to_dates(np.add(times, self.origin))
+
+    def describe_time(self, time: float) -> str:
+        return (
+            f"time {time:g}"
+            if self.origin is None
+            else str(np.datetime_as_string(self.to_dates(time), "auto"))
+        )
+
+    def group_index(self, group: Any) -> int:
+        if self.groups is None:
+            if group is not None:
+                raise InputError(f"The data have no groups, so there is no group {group!r}; leave it out.")
+            return 0
+        if group is None and len(self.groups) > 1:
+            raise InputError(
+                f"The data have {len(self.groups)} groups; pick one, as in group={self.groups[0]!r}."
+            )
+        if group is not None and group not in self.groups:
+            shown = ", ".join(map(repr, self.groups[:10]))
+            raise InputError(f"Unknown group {group!r}; the labels begin {shown}.")
+        return 0 if group is None else self.groups.index(group)
+
+    def species_index(self, name: str) -> int:
+        if name not in self.species:
+            raise InputError(f"Unknown species {name!r}. {suggestion(name, self.species)}")
+        return self.species.index(name)
+
+    def check_span(self, times: Float[np.ndarray, " time"], end: float) -> None:
+        if self.start is not None and (times < self.start).any():
+            raise InputError(
+                f"There is no state at {self.describe_time(times.min())}, before the start, "
+                f"{self.describe_time(self.start)}; ask for later times."
+            )
+        if (times > end).any():
+            raise InputError(
+                f"There is no state at {self.describe_time(times.max())}, after the end, "
+                f"{self.describe_time(end)}; for later times use `forecast`."
+            )
+
+    def scalars(self, draws: Mapping[str, np.ndarray]) -> dict[str, Float[np.ndarray, "chain draw"]]:
+        """The draws, with each pooled quantity split into `name[group]`."""
+        flat = {}
+        for name, values in draws.items():
+            if values.ndim == 2:
+                flat[name] = values
+            else:
+                flat |= {f"{name}[{label}]": values[..., i] for i, label in enumerate(self.groups or (0,))}
+        return flat
