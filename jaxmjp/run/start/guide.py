@@ -1,0 +1,118 @@
+"""Real-valued firings and parameters that fit the data, the rates and the priors together."""
+
+import numpy as np
+from jaxtyping import Bool, Float
+from numpyro.distributions import constraints
+
+from ...parameters import START
+from . import misfit
+from .descent import Term, Unknowns, descend
+from .grid import Grid
+from .probe import Probe
+from .siphons import Siphon
+
+_FAR = np.geomspace(1e-9, 1e12, 85)
+LADDER = np.concatenate([np.linspace(-40, 40, 81), _FAR, -_FAR])
+
+
+def prior_mode(probe: Probe) -> tuple[Float[np.ndarray, " parameter"], Float[np.ndarray, " parameter"]]:
+    """The prior's mode on the unconstrained scale, and how far a step in each parameter may be trusted."""
+    space, size = probe.target.space, len(probe.names)
+    position, scale = np.zeros(size), np.ones(size)
+    for index, name in enumerate(probe.names):
+        prior = space.priors.get(name)
+        if name == START and prior is None:
+            span = np.max(probe.records.times) - float(space.latest_start)
+            position[index] = np.log(span / 20 if span > 0 else 1.0)
+            continue
+        for ladder in (LADDER, LADDER, LADDER):
+            trials = position + np.eye(size)[index] * ladder[:, None]
+            density = probe.log_prior(trials)[:, int(name in space.pooled)]
+            density = np.where(np.isfinite(density), density, -np.inf) - 1e-9 * np.abs(ladder)
+            position = trials[density.argmax()]
+            if prior is not None and name != START and _is_linear(prior):
+                width = np.abs(ladder[density > density.max() - 1] - ladder[density.argmax()]).max(initial=0)
+                scale[index] = max(width / 2, 1.0 if prior.is_discrete else 1e-9)
+    return position, scale
+
+
+def _is_linear(prior) -> bool:
+    return prior.is_discrete or prior.support is constraints.real
+
+
+def fit_guide(
+    grid: Grid, siphons: list[Siphon], mode: np.ndarray, scale: np.ndarray, shake: np.ndarray
+) -> tuple[Float[np.ndarray, " unknown"], float]:
+    """The grid's unknowns, then the position and a zero; and their cost. `shake` moves the first guess."""
+    probe, slots = grid.probe, misfit.position_slots(grid)
+    point = np.zeros(grid.size + probe.target.space.size + 1)
+    point[slots] = mode
+    steps, scales = np.full(len(point), 1e-4), np.full(len(point), np.inf)
+    discrete = [getattr(probe.target.space.priors.get(name), "is_discrete", False) for name in probe.names]
+    steps[slots], scales[slots] = np.where(discrete, 1.0, 1e-4 * scale), scale
+
+    def moving(path: bool, parameters: Bool[np.ndarray, " parameter"] | bool) -> Unknowns:
+        free = (np.arange(len(point)) < grid.size) & path
+        free[slots] = parameters
+        return Unknowns(free, steps, scales)
+
+    point = _sketch(grid, siphons, point, moving(True, False))
+    is_start = np.array([name == START for name in probe.names], bool)
+    prior = misfit.priors(grid)
+    wide = moving(False, ~is_start)._replace(scale=20 * scales)
+    point, _ = descend([prior, *_moment_matches(grid, point)], point, wide, 12, 0.3)
+    point[slots] += shake * scale
+    in_rates = np.array([name in probe.target.model.parameter_names for name in probe.names], bool)
+    noise = {name for c in probe.target.columns for name in c.formula.usage(tuple(dict(c.reads))).parameters}
+    held = np.array([name in noise for name in probe.names], bool) & ~in_rates
+    cost = np.inf
+    # The noise is held at first, or it would explain away the data before the rates have found them.
+    for free in [~held, True] if held.any() else [True]:
+        terms = [misfit.dynamics(grid), misfit.measurements(grid, point), misfit.walls(grid, siphons, point)]
+        terms += [misfit.initial_counts(grid), prior]
+        point, cost = descend(terms, point, moving(True, free), 150, 0.1 + 1e-4 * len(grid.time))
+    return point, cost
+
+
+def _sketch(grid: Grid, siphons: list[Siphon], point: np.ndarray, unknowns: Unknowns) -> np.ndarray:
+    """A smooth path through the data that owes nothing to the rates."""
+    turnover = misfit.turnover(grid, grid.probe.guards, point)
+    data = [misfit.measurements(grid, point, _roughness(grid)), misfit.initial_counts(grid, 0.3)]
+    point, _ = descend([turnover, *data], point, unknowns, 2, 0.1)
+    point, _ = descend([turnover, *data, misfit.walls(grid, [], point, 1.0)], point, unknowns, 15, 0.1)
+    return descend([turnover, *data, misfit.walls(grid, siphons, point, 1.0)], point, unknowns, 8, 0.1)[0]
+
+
+def _roughness(grid: Grid) -> Float[np.ndarray, " column"]:
+    """A low guess at each column's noise, from how much neighbouring values differ."""
+    guesses = []
+    for values in grid.values.T:
+        values = values[~np.isnan(values)]
+        bends = np.abs(np.diff(values, 2)) if len(values) > 3 else np.abs(values) / 10
+        guesses.append(np.median(bends) / 3 if len(bends) else 1.0)
+    return np.array(guesses)
+
+
+def _moment_matches(grid: Grid, point: np.ndarray) -> list[Term]:
+    """Total firings against total rates, and noise against roughness, on a log scale: good from far away."""
+    probe, slots = grid.probe, misfit.position_slots(grid)
+    path = point[misfit.interval_slots(grid)][:, : 2 * len(grid.moves)]
+    groups = grid.edges[:-1] - np.arange(len(slots)) if probe.target.space.pooled else np.zeros(1, int)
+    owner = np.searchsorted(groups, np.arange(len(path)), side="right") - 1
+    rough, tracked = _roughness(grid), np.maximum(grid.tracked_at_rows(point), 0.5)
+    noisy = np.array([not column.exact for column in probe.target.columns], bool) & (rough > 0)
+
+    def firings(position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        own = position[..., owner, :]
+        inputs = np.concatenate([np.broadcast_to(path, (*own.shape[:-1], path.shape[1])), own], axis=-1)
+        _, unseen, seen, expected, _ = misfit.flows(grid, inputs)
+        fired = np.add.reduceat(np.maximum(unseen + seen, 0), groups, axis=-2) + 0.5
+        expected = np.add.reduceat(expected, groups, axis=-2) + 1e-300
+        return np.sqrt(np.minimum(fired, 9)) * np.log(expected / fired), np.zeros(position.shape[:-1])
+
+    def noise(position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        variance = probe.columns(grid.row_time, tracked, position, grid.values).variance[..., noisy]
+        ratio = np.log(np.median(variance, axis=-2, keepdims=True) / rough[noisy] ** 2)
+        return np.nan_to_num(ratio, posinf=0, neginf=0), np.zeros(position.shape[:-1])
+
+    return [Term(slots[: len(groups)], firings), Term(slots[: int(noisy.any())], noise)]
