@@ -1,10 +1,56 @@
 """Exact Bayesian inference for population Markov jump processes."""
 
 from .errors import ImpossibleDataError, InputError, SamplingError, SamplingWarning
+from .io.problem_file import load_problem
+from .io.sbml import load_sbml
+from .io.table import read_table
+from .mean_field import fit_mean_field, mean_field
+from .model import library as models
 from .model.covariate import Covariate
 from .model.network import Model
 from .model.reaction import Reaction
 from .observations.blocks import EventObservations, IncidenceObservations, StateObservations
 from .parameters import Pooled
+from .paths.density import path_log_density
 from .paths.path import Path
 from .problem import Problem
+from .run.batch import Posteriors, sample_many
+from .run.driver import extend, sample, warm_up
+from .run.posterior import Posterior
+from .run.start import check_feasible
+from .samplers.base import Status
+from .samplers.tube.blocks import BlockSampler
+from .samplers.tube.sampler import TubeSampler
+
+__all__ = [
+    "BlockSampler",
+    "Covariate",
+    "EventObservations",
+    "ImpossibleDataError",
+    "IncidenceObservations",
+    "InputError",
+    "Model",
+    "Path",
+    "Pooled",
+    "Posterior",
+    "Posteriors",
+    "Problem",
+    "Reaction",
+    "SamplingError",
+    "SamplingWarning",
+    "StateObservations",
+    "Status",
+    "TubeSampler",
+    "check_feasible",
+    "extend",
+    "fit_mean_field",
+    "load_problem",
+    "load_sbml",
+    "mean_field",
+    "models",
+    "path_log_density",
+    "read_table",
+    "sample",
+    "sample_many",
+    "warm_up",
+]

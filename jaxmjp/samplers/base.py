@@ -43,6 +43,7 @@ class Info(eqx.Module):
     accepted: Float[Array, ""]  # the chance of accepting the proposed parameters; NaN if none were proposed
     outside: Bool[Array, ""]  # the path was outside the tube
     status: Int[Array, ""]
+    tuning: Any = None  # floats that a warm-up wants to see; NaN where a sweep has none
 
 
 class AbstractKernel(eqx.Module):
@@ -66,6 +67,15 @@ class AbstractKernel(eqx.Module):
         """The same kernel with more room, after `Status.BOX_OVERFLOW`."""
         return self
 
+    def caveats(self, status: Int[np.ndarray, "chain draw"]) -> list[str]:
+        """What a user must be warned of, given the union of each draw's `Info.status`."""
+        if invalid := np.count_nonzero(status & Status.INVALID_PROPOSAL):
+            return [
+                f"In {invalid} draws, proposed parameters gave a negative or NaN rate or density and were rejected, "
+                "so the posterior is cut off there. Give priors that keep the parameters valid."
+            ]
+        return []
+
     @abstractmethod
     def memory(self, capacity: int) -> float:
         """About how many bytes a step of one chain needs, with a path buffer of `capacity`."""
@@ -82,7 +92,7 @@ class Advance(NamedTuple):
     key: PRNGKeyArray
     draws: int
     thin: int = 1
-    keep_every: int = 0  # keep the paths of every so many draws, or of none
+    keep_every: int = 0  # keep the paths of draws `keep_every - 1`, `2 * keep_every - 1`, ..., or of none
 
 
 class Trace(NamedTuple):
@@ -95,6 +105,7 @@ class Trace(NamedTuple):
     outside: Float[np.ndarray, "chain draw"]
     status: Int[np.ndarray, "chain draw"]
     paths: Path | None  # chain, kept draw, group
+    tuning: Any = None  # `Info.tuning`, as means over a draw's sweeps
 
 
 class Tuned(NamedTuple):

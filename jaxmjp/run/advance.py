@@ -1,0 +1,103 @@
+"""Serving a sampler's requests: chunks of sweeps, with buffers grown until they fit."""
+
+from collections.abc import Generator
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ..buffers import stack, take
+from ..errors import SamplingError
+from ..paths.path import Path
+from ..samplers.base import AbstractKernel, Advance, Routine, State, Status, Trace
+from .chunk import MOST_DRAWS, OVERFLOW, Chunk, Job, path_room
+
+Outcome = TypeVar("Outcome")
+Task = Generator[list[Job], list[Chunk], Outcome]
+
+
+def served(routine: Routine[Outcome], memory_limit: float) -> Task[Outcome]:
+    """The routine, with each of its requests turned into jobs for an executor."""
+    trace: Any = None
+    while True:
+        try:
+            request = routine.send(trace)
+        except StopIteration as finished:
+            return finished.value
+        trace = yield from advance(request, memory_limit)
+
+
+def advance(request: Advance, memory_limit: float) -> Task[Trace]:
+    kernel, states, key, draws, thin, keep_every = request
+    states, key = jax.tree.map(np.asarray, states), np.asarray(jax.random.key_data(key))
+    parts, paths, done = [], [], 0
+    while done < draws:
+        _check_memory(kernel, states, memory_limit)
+        size = min(draws - done, chunk_draws(states.path, keep_every))
+        until_kept = keep_every - done % max(keep_every, 1)
+        # A chunk keeps paths counting from its own start, so one that begins midway ends at a kept draw.
+        stride, size = (until_kept, min(size, until_kept)) if until_kept < keep_every else (keep_every, size)
+        numbers = [np.int32(number) for number in (size, thin, stride)]
+        chunks = yield [
+            Job(kernel, take(states, c), key, np.int32(c), *numbers) for c in range(len(states.sweep))
+        ]
+        status = Status(int(np.bitwise_or.reduce([chunk.status for chunk in chunks], axis=None)))
+        if status & OVERFLOW:
+            # The same keys from the same states: the draws are those of buffers without limit.
+            kernel = kernel.grown() if status & Status.BOX_OVERFLOW else kernel
+            states = resized(states, 2 * states.path.capacity) if status & Status.EPOCH_OVERFLOW else states
+            continue
+        states = stack([chunk.state for chunk in chunks])
+        if status & Status.INVALID:
+            raise _invalid(
+                kernel, next(chunk.state for chunk in chunks if (chunk.status & Status.INVALID).any())
+            )
+        parts.append(stack([take((c.positions, c.means, c.status), np.s_[:size]) for c in chunks]))
+        if keep_every and size >= stride:
+            kept = [take(chunk.paths, np.s_[: size // stride]) for chunk in chunks]
+            longest = max(int(path.count.max()) for path in kept)
+            paths.append(stack([path.resized(max(longest, 1)) for path in kept]))
+        done += size
+    positions, (accepted, outside, tuning), status = joined(parts)
+    return Trace(
+        kernel, states, positions, accepted, outside, status, joined_paths(paths) if paths else None, tuning
+    )
+
+
+def chunk_draws(path: Path, keep_every: int) -> int:
+    if not 0 < keep_every <= MOST_DRAWS:
+        return MOST_DRAWS
+    return min(MOST_DRAWS // keep_every, path_room(path)) * keep_every
+
+
+def resized(states: State, capacity: int) -> State:
+    return eqx.tree_at(lambda state: state.path, states, states.path.resized(capacity))
+
+
+def joined(parts: list[Any]) -> Any:
+    """Pytrees with axes (chain, draw), end to end."""
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *parts)
+
+
+def joined_paths(paths: list[Path]) -> Path:
+    capacity = max(path.capacity for path in paths)
+    return joined([path.resized(capacity) for path in paths])
+
+
+def _check_memory(kernel: AbstractKernel, states: State, limit: float) -> None:
+    if (need := kernel.memory(states.path.capacity)) > limit:
+        raise SamplingError(
+            f"One chain of this sampler would need about {need / 1e9:.3g} GB, past the limit of {limit / 1e9:.3g} GB. "
+            "Raise `memory_limit`, choose another sampler (BlockSampler and ParticleSampler need less), or "
+            "rule out extreme rates with tighter priors."
+        )
+
+
+def _invalid(kernel: AbstractKernel, state: State) -> SamplingError:
+    values = ", ".join(f"{name} = {np.round(value, 6)}" for name, value in kernel.parameters(state).items())
+    return SamplingError(
+        f"At {values}, a state near the path has a rate that is negative, NaN or without a finite bound, a rate "
+        "above the bound given for it, or an observation whose density is NaN. Check the formulas and bounds, "
+        "and give the parameters priors that keep them valid."
+    )

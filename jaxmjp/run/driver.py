@@ -1,0 +1,217 @@
+"""`sample` and its relatives: the calls that a user makes."""
+
+import os
+import warnings
+import weakref
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+from tqdm.auto import tqdm
+
+from ..errors import InputError, SamplingWarning, require_float64
+from ..problem import Problem
+from ..samplers.automatic import AutomaticSampler
+from ..samplers.base import AbstractKernel, AbstractSampler, Routine, State
+from .advance import resized, served
+from .checkpoint import Checkpoint
+from .executor import Executor
+from .fit import Drawn, Fit, Settings
+from .posterior import Posterior
+from .resuming import sampler_digest
+from .scheduler import finish
+
+MEMORY_LIMIT = 4e9
+
+# The run behind each posterior of this process, so that extending it needs no second warm-up.
+_FITS: "weakref.WeakKeyDictionary[Posterior, Fit]" = weakref.WeakKeyDictionary()
+
+
+def sample(
+    problem: Problem,
+    *,
+    key: PRNGKeyArray,
+    chains: int = 4,
+    draws: int = 1000,
+    sampler: AbstractSampler | None = None,
+    progress: bool = True,
+    thin: int | None = None,
+    target_ess: float | None = None,
+    paths: int = 250,
+    checkpoint: str | os.PathLike | None = None,
+    memory_limit: float = MEMORY_LIMIT,
+    devices: Sequence[Any] | None = None,
+) -> Posterior:
+    """Draw from the exact posterior of the parameters and the hidden path. The same key gives the same draws.
+
+    - `draws` is for each chain, after warm-up. A draw is `thin` sweeps: by default enough for 0.2 effective
+      draws. With `target_ess`, the run goes on until every parameter has that many.
+    - `sampler`: by default the tube, particles or blocks, whichever is estimated to be cheapest.
+    - `paths`: how many of a chain's `draws` keep their path; fewer if they would take over 250 MB.
+    - `checkpoint`: a file that is written as the run goes, and resumed from if it exists.
+    - `memory_limit`, in bytes: a sampler that needs more for one chain is refused before it allocates.
+    - `devices`: chains are sharded over these; by default over all local ones.
+
+    Ctrl-C returns the draws so far, with a warning. A `SamplingWarning` says if the chains have not mixed.
+    """
+    executor = Executor(devices, memory_limit)
+    fit = new_fit(problem, key, checked_settings(sampler, chains, draws, thin, target_ess, paths), executor)
+    store = None if checkpoint is None else Checkpoint(checkpoint, fit)
+    return _run(fit, executor, progress, store, store and store.load())
+
+
+def extend(
+    posterior: Posterior,
+    *,
+    draws: int = 0,
+    target_ess: float | None = None,
+    sampler: AbstractSampler | None = None,
+    progress: bool = True,
+    memory_limit: float = MEMORY_LIMIT,
+) -> Posterior:
+    """A posterior with `draws` more in each chain, and then as many as `target_ess` takes.
+
+    One that was loaded from a file repeats its warm-up first, and needs the `sampler` that made it.
+    """
+    if posterior.resume is None or not (draws or target_ess):
+        raise InputError(
+            "To extend a run, give a posterior that `sample` returned, and `draws` or `target_ess`."
+        )
+    live, (chains, done) = _FITS.get(posterior), posterior.positions.shape[:2]
+    _check_count("draws", draws, 0)
+    settings = checked_settings(
+        sampler or (live and live.settings.sampler), chains, done + draws, None, target_ess, 1
+    )
+    if not np.array_equal(sampler_digest(settings.sampler), posterior.resume["sampler"]):
+        raise InputError(
+            f"This posterior was drawn by another sampler ({posterior.sampler}); pass it as `sampler`."
+        )
+    executor = Executor(None, memory_limit)
+    fit = new_fit(posterior.problem, jnp.asarray(posterior.resume["key"]), settings, executor)
+    if live is not None and live.drawn is not None:
+        fit.kernel, fit.description, fit.drawn = live.kernel, live.description, Drawn(live.drawn.states)
+    return _run(fit, executor, progress, None, posterior)
+
+
+def warm_up(
+    problem: Problem,
+    *,
+    key: PRNGKeyArray,
+    chains: int = 4,
+    sampler: AbstractSampler | None = None,
+    capacity: int | None = None,
+    memory_limit: float = MEMORY_LIMIT,
+) -> tuple[AbstractKernel, State]:
+    """A frozen kernel, whose `init` and `step` are pure, and its states, with a leading axis of chains.
+
+    `capacity` lengthens the path buffer. Nothing grows it under your own `jit`: a step that overflows keeps
+    its state and sets `Status.EPOCH_OVERFLOW` in `info.status`.
+    """
+    executor = Executor(None, memory_limit)
+    fit = new_fit(problem, key, checked_settings(sampler, chains, 1, 1, None, 0), executor)
+    tuned = finish(served(fit.warm_up(), memory_limit), executor)
+    states = resized(tuned.states, max(capacity or 0, tuned.states.path.capacity))
+    return jax.tree.map(
+        lambda leaf: jnp.asarray(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf,
+        (tuned.kernel, states),
+    )
+
+
+def checked_settings(
+    sampler: Any, chains: Any, draws: Any, thin: Any, target_ess: Any, paths: Any
+) -> Settings:
+    require_float64()
+    for name, value, least in (("chains", chains, 1), ("draws", draws, 1), ("paths", paths, 0)):
+        _check_count(name, value, least)
+    if thin is not None:
+        _check_count("thin", thin, 1)
+    if target_ess is not None and not 0 < target_ess < np.inf:
+        raise InputError(f"target_ess is {target_ess!r}; give a positive number, such as 400.")
+    if not isinstance(sampler, AbstractSampler | None):
+        raise InputError(
+            f"{sampler!r} is not a sampler; pass an instance, such as TubeSampler(), or leave it out."
+        )
+    return Settings(sampler or AutomaticSampler(), int(chains), int(draws), thin, target_ess, int(paths))
+
+
+def checked_key(key: Any) -> PRNGKeyArray:
+    """A Threefry key, whose first n draws do not depend on how many are asked for."""
+    if not jax.config.jax_threefry_partitionable:  # type: ignore[attr-defined]
+        raise InputError("jaxmjp needs jax_threefry_partitionable, which is switched off; switch it back on.")
+    try:
+        data = jax.random.key_data(key)
+        return (
+            jax.random.wrap_key_data(data, impl="threefry2x32")
+            if data.shape == (2,)
+            else jax.random.key(jax.random.bits(key), impl="threefry2x32")
+        )
+    except (TypeError, ValueError) as error:
+        raise InputError(f"key must be one JAX key, such as jax.random.key(0), not {key!r}.") from error
+
+
+def new_fit(problem: Problem, key: PRNGKeyArray, settings: Settings, executor: Executor) -> Fit:
+    if not isinstance(problem, Problem):
+        raise InputError(f"Expected a Problem, not {type(problem).__name__}; build one or call load_problem.")
+    return Fit(problem, checked_key(key), settings, lambda: executor.compile_seconds)
+
+
+def caveats(fit: Fit, posterior: Posterior) -> list[str]:
+    found = [*posterior.mixing_problems(), *fit.kernel.caveats(posterior.stats["status"])]
+    if (
+        (wanted := fit.settings.target_ess)
+        and (reached := fit.least_ess()) < wanted
+        and fit.drawn
+        and fit.drawn.count == fit.goal
+    ):
+        found.append(f"The run gave up at an ESS of {reached:.0f}, short of {wanted:g}; try another sampler.")
+    return found
+
+
+def _check_count(name: str, value: Any, least: int) -> None:
+    if not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} is {value!r}; give a whole number from {least}.")
+
+
+def _run(
+    fit: Fit, executor: Executor, progress: bool, store: Checkpoint | None, earlier: Posterior | None
+) -> Posterior:
+    with tqdm(total=fit.goal, desc="warming up", unit="draw", disable=not progress, leave=False) as bar:
+
+        def after_chunk() -> None:
+            bar.total = fit.goal
+            bar.update((fit.drawn.count if fit.drawn else 0) - bar.n)
+            if store:
+                store.save(when_due=True)
+
+        def whole() -> Routine[None]:
+            if fit.drawn is None:
+                yield from fit.warm_up()
+            if earlier is not None:
+                fit.resume(earlier)
+            bar.set_description("sampling", refresh=False)
+            bar.reset()
+            yield from fit.draw(after_chunk)
+
+        try:
+            finish(served(whole(), executor.memory_limit), executor)
+        except KeyboardInterrupt:
+            if fit.drawn is None or not fit.drawn.count:
+                raise
+            warnings.warn(
+                f"Interrupted: keeping the first {fit.drawn.count} draws of each chain.",
+                SamplingWarning,
+                stacklevel=3,
+            )
+        finally:
+            if store and fit.drawn and fit.drawn.count:
+                store.save()
+    posterior = fit.posterior()
+    for caveat in caveats(fit, posterior):
+        warnings.warn(caveat, SamplingWarning, stacklevel=3)
+    fit.drawn = fit.drawn and Drawn(fit.drawn.states)
+    _FITS[posterior] = fit
+    return posterior

@@ -1,0 +1,134 @@
+"""Runs chunks of many chains: on threads for one CPU device, and otherwise stacked and sharded."""
+
+import functools
+import os
+import time
+from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from ..buffers import bucket, stack, take
+from ..loops import over
+from .chunk import Chunk, Job, run_chunk
+
+AXIS = "chains"
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Executor:
+    """With devices of several processes, each process must make the same calls, and gets all the results."""
+
+    def __init__(self, devices: Sequence[Any] | None, memory_limit: float):
+        self.devices = tuple(jax.local_devices() if devices is None else devices)
+        self.stacked = devices is not None or len(self.devices) > 1 or self.devices[0].platform != "cpu"
+        self.memory_limit = memory_limit
+        self.compile_seconds = 0.0
+
+    def run(self, jobs: list[Job]) -> list[Chunk | Exception]:
+        """A job that cannot be compiled gets its exception for an answer, and spoils no other."""
+        alike: dict[Hashable, list[tuple[int, list[Any]]]] = {}
+        for index, job in enumerate(jobs):
+            signature, arrays = _flatten(job)
+            alike.setdefault(signature, []).append((index, arrays))
+        results: list[Any] = [None] * len(jobs)
+        for signature, members in alike.items():
+            indices, inputs = zip(*members, strict=True)
+            need = max(jobs[i].kernel.memory(jobs[i].state.path.capacity) for i in indices)
+            at_once = max(int(self.memory_limit // max(need, 2**25)), 1)
+            try:
+                outputs = (self._run_stacked if self.stacked else self._run_threaded)(
+                    signature, inputs, at_once
+                )
+            except Exception as error:
+                outputs = [error] * len(indices)
+            for index, output in zip(indices, outputs, strict=True):
+                results[index] = output
+        return results
+
+    def _compiled(self, signature: Hashable, size: int | None) -> Callable[..., Any]:
+        began = time.perf_counter()
+        function = _compile(signature, size, self.devices)
+        self.compile_seconds += time.perf_counter() - began
+        return function
+
+    def _run_threaded(self, signature: Hashable, inputs: Sequence[list[Any]], at_once: int) -> list[Chunk]:
+        function = self._compiled(signature, None)
+
+        def run(arrays: list[Any]) -> Chunk:
+            return jax.tree.map(np.asarray, function(arrays))
+
+        workers = min(cores(), at_once, len(inputs))
+        if workers == 1:
+            return list(map(run, inputs))
+        # Float64 may have been switched on for the calling thread alone.
+        with ThreadPoolExecutor(workers) as pool:
+            return list(pool.map(jax.enable_x64(True)(run), inputs))
+
+    def _run_stacked(self, signature: Hashable, inputs: Sequence[list[Any]], at_once: int) -> list[Chunk]:
+        count = len(self.devices)
+        size = count * min(bucket(len(inputs) / count, least=4), 2 ** int(np.log2(at_once)))
+        function, sharding, results = self._compiled(signature, size), _sharding(self.devices), []
+        for first in range(0, len(inputs), size):
+            part = list(inputs[first : first + size])
+            # The last three arrays are draws, thin and keep_every: padding runs no draws.
+            idle = [*part[0][:-3], *(0 * number for number in part[0][-3:])]
+            arrays = [
+                jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
+                for array in stack(part + [idle] * (size - len(part)))
+            ]
+            output = function(arrays)
+            if not sharding.is_fully_addressable:
+                output = multihost_utils.process_allgather(output, tiled=True)
+            output = jax.tree.map(np.asarray, output)
+            results += [take(output, index) for index in range(len(part))]
+        return results
+
+
+def _flatten(job: Job) -> tuple[Hashable, list[Any]]:
+    leaves, structure = jax.tree.flatten(job)
+    outline = tuple(
+        jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf for leaf in leaves
+    )
+    return (structure, outline), [leaf for leaf in leaves if eqx.is_array(leaf)]
+
+
+def _sharding(devices: tuple[Any, ...]) -> NamedSharding:
+    return NamedSharding(Mesh(np.array(devices), (AXIS,)), PartitionSpec(AXIS))
+
+
+@functools.lru_cache(maxsize=64)
+def _compile(signature: Any, size: int | None, devices: tuple[Any, ...]) -> Callable[..., Any]:
+    structure, outline = signature
+    shapes = [leaf for leaf in outline if isinstance(leaf, jax.ShapeDtypeStruct)]
+
+    def run(arrays: list[Any]) -> Chunk:
+        supply = iter(arrays)
+        job = structure.unflatten(
+            next(supply) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf for leaf in outline
+        )
+        return run_chunk(job._replace(key=jax.random.wrap_key_data(job.key, impl="threefry2x32")))
+
+    if size is None:
+        return jax.jit(run).lower(shapes).compile()
+    sharding = _sharding(devices)
+    sharded = jax.shard_map(
+        lambda arrays: over(run, arrays),
+        mesh=sharding.mesh,
+        in_specs=sharding.spec,
+        out_specs=sharding.spec,
+        check_vma=False,
+    )
+    return (
+        jax.jit(sharded)
+        .lower([jax.ShapeDtypeStruct((size, *s.shape), s.dtype, sharding=sharding) for s in shapes])
+        .compile()
+    )

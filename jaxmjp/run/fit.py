@@ -1,0 +1,178 @@
+"""One fit, from a starting path to a posterior."""
+
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from ..paths.path import Path
+from ..problem import Problem
+from ..samplers.base import AbstractKernel, AbstractSampler, Advance, Routine, State, Trace, Tuned
+from ..samplers.mixing import least_ess, series_of
+from . import diagnostics
+from .advance import chunk_draws, joined, joined_paths
+from .posterior import Posterior
+from .resuming import restored_states, resume_arrays
+from .start import find_start
+
+# Thinning aims a little above the 0.2 effective draws a draw that is promised, as its estimate is noisy.
+ESS_PER_DRAW = 0.27
+MOST_THINNING = 500
+PILOT_ESS = 50
+PILOT_SWEEPS = (128, 512, 2048, 8192)
+PATH_BYTES = 2.5e8
+BYTES_PER_EVENT = 16
+# A run towards a target ESS gives up at this many times its `draws`.
+MOST_EXTENSION = 100
+
+
+class Settings(NamedTuple):
+    sampler: AbstractSampler
+    chains: int
+    draws: int
+    thin: int | None
+    target_ess: float | None
+    paths: int
+
+
+class Drawn(NamedTuple):
+    """Everything drawn so far. It is replaced in one assignment, so an interrupt never sees half a chunk."""
+
+    states: State
+    parts: tuple[tuple[np.ndarray, dict[str, np.ndarray]], ...] = ()
+    paths: tuple[Path, ...] = ()
+    count: int = 0
+
+
+class Fit:
+    """The same problem, key and settings give the same draws, however the run is cut up or resumed."""
+
+    kernel: AbstractKernel
+    description: str
+    thin: int
+    keep_every: int
+
+    def __init__(self, problem: Problem, key: PRNGKeyArray, settings: Settings, clock: Callable[[], float]):
+        """`clock` is the time spent compiling so far, which counts as warm-up."""
+        self.problem, self.key, self.settings, self.compile_clock = problem, key, settings, clock
+        self.seconds = {"warmup": 0.0, "sampling": 0.0}
+        self.drawn: Drawn | None = None
+        self.goal = settings.draws
+
+    def warm_up(self) -> Routine[Tuned]:
+        began, settings = time.perf_counter(), self.settings
+        settings.sampler.check(self.problem)
+        start = find_start(self.problem, int(np.asarray(jax.random.key_data(self.key)).sum(dtype=np.int64)))
+        tuned = yield from settings.sampler.warm_up(self.problem, start, self._key(0), settings.chains)
+        self.thin = settings.thin or 0
+        if not self.thin:
+            tuned, self.thin = yield from _thinning(tuned, self._key(1))
+        self.kernel, self.description, self.drawn = tuned.kernel, tuned.description, Drawn(tuned.states)
+        path_bytes = (
+            1.3 * BYTES_PER_EVENT * tuned.states.path.count.size * (np.max(tuned.states.path.count) + 10)
+        )
+        kept = min(settings.paths, max(int(PATH_BYTES / path_bytes), 1))
+        self.keep_every = -(-settings.draws // kept) if kept else 0
+        self.seconds["warmup"] += time.perf_counter() - began
+        return tuned
+
+    def resume(self, earlier: Posterior) -> None:
+        """Go on from `earlier`, once warm-up has rebuilt the kernel."""
+        assert earlier.resume is not None and self.drawn is not None
+        self.thin, self.keep_every = earlier.thin, int(earlier.resume["keep_every"])
+        self.seconds = {name: seconds + earlier.seconds[name] for name, seconds in self.seconds.items()}
+        states = restored_states(earlier.resume, self.drawn.states)
+        paths = (earlier.paths,) if len(earlier.path_draws) else ()
+        self.drawn = Drawn(states, ((earlier.positions, earlier.stats),), paths, earlier.positions.shape[1])
+
+    def draw(self, after_chunk: Callable[[], None] = lambda: None) -> Routine[None]:
+        """Draw up to `goal`, and then on in steps until the target ESS."""
+        assert self.drawn is not None
+        key, last_goal = self._key(2), MOST_EXTENSION * self.goal
+        while True:
+            while self.drawn.count < self.goal:
+                yield from self._draw_chunk(key, self.drawn)
+                after_chunk()
+            if self.settings.target_ess is None or self.goal >= last_goal:
+                return
+            # Only the draws up to the goal count, so that a resumed run stops where an unbroken one does.
+            shortfall = self.settings.target_ess / max(self.least_ess(self.goal), 1)
+            if shortfall <= 1:
+                return
+            self.goal = min(int(np.ceil(self.goal * np.clip(1.1 * shortfall, 1.2, 4))), last_goal)
+
+    def least_ess(self, draws: int | None = None) -> float:
+        assert self.drawn is not None
+        positions = joined([positions for positions, _ in self.drawn.parts])[:, :draws]
+        sizes = [diagnostics.ess_and_r_hat(series)[0] for series in np.moveaxis(positions, -1, 0)]
+        return float(np.nan_to_num(sizes, nan=0.0).min(initial=np.inf))
+
+    def posterior(self) -> Posterior:
+        assert self.drawn is not None
+        drawn = self.drawn
+        positions, stats = joined(list(drawn.parts))
+        none_kept = jax.tree.map(lambda leaf: leaf[:, None][:, :0], drawn.states.path)
+        paths = joined_paths(list(drawn.paths)) if drawn.paths else none_kept
+        path_draws = self.keep_every * np.arange(1, paths.count.shape[1] + 1) - 1
+        resume = resume_arrays(self.key, self.settings.sampler, drawn.states, self.keep_every)
+        return Posterior(
+            self.problem,
+            positions,
+            paths,
+            path_draws,
+            dict(self.seconds),
+            self.description,
+            stats,
+            self.thin,
+            resume,
+        )
+
+    def _draw_chunk(self, key: PRNGKeyArray, drawn: Drawn) -> Routine[None]:
+        began, compiling = time.perf_counter(), self.compile_clock()
+        size = min(
+            self.goal - drawn.count,
+            chunk_draws(drawn.states.path, self.keep_every),
+            self._draws_in_seconds(2),
+        )
+        stride = self.keep_every
+        if stride and drawn.count % stride:
+            stride -= drawn.count % stride
+            size = min(size, stride)
+        trace: Trace = yield Advance(self.kernel, drawn.states, key, size, self.thin, stride)
+        stats = {"accepted": trace.accepted, "outside": trace.outside, "status": trace.status}
+        paths = drawn.paths if trace.paths is None else (*drawn.paths, trace.paths)
+        self.kernel = trace.kernel
+        self.drawn = Drawn(trace.states, (*drawn.parts, (trace.positions, stats)), paths, drawn.count + size)
+        compiling = self.compile_clock() - compiling
+        self.seconds["warmup"] += compiling
+        self.seconds["sampling"] += time.perf_counter() - began - compiling
+
+    def _draws_in_seconds(self, seconds: float) -> int:
+        """Short chunks keep progress, checkpoints and Ctrl-C prompt. Their length never changes the draws."""
+        assert self.drawn is not None
+        if jax.process_count() > 1:  # every process must ask for the same chunks
+            return self.goal
+        size = int(seconds * self.drawn.count / self.seconds["sampling"]) if self.seconds["sampling"] else 8
+        stride = self.keep_every if 0 < self.keep_every <= 8 else 1
+        return stride * max(size // stride, 1)
+
+    def _key(self, stage: int) -> PRNGKeyArray:
+        return jax.random.fold_in(self.key, stage)
+
+
+def _thinning(tuned: Tuned, key: PRNGKeyArray) -> Routine[tuple[Tuned, int]]:
+    series = tuned.positions
+    for sweeps in PILOT_SWEEPS:
+        if series is not None and (least_ess(series) >= PILOT_ESS or not np.ptp(series)):
+            break
+        no_parameters = not tuned.kernel.target.space.size
+        trace = yield Advance(tuned.kernel, tuned.states, key, sweeps, keep_every=int(no_parameters))
+        tuned, series = tuned._replace(kernel=trace.kernel, states=trace.states), series_of(trace)
+    assert series is not None
+    if not np.ptp(series):
+        return tuned, 1
+    sweeps_per_effective_draw = series[..., 0].size / max(least_ess(series), 1)
+    return tuned, min(int(np.ceil(ESS_PER_DRAW * sweeps_per_effective_draw)), MOST_THINNING)

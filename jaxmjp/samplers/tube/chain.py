@@ -1,0 +1,86 @@
+"""The uniformized chain inside a tube."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ...filtering.chain import AbstractChain, States
+from ...filtering.lattice import Lattice
+from ...loops import at
+from ...model.formula import Values
+from ...observations.record import Record
+from ...paths.epochs import Epochs
+from ...target import Target
+from .survey import Layout
+
+
+class UniformizedChain(AbstractChain):
+    """With rate a and chance p of being seen, a seen event weighs p a / Ω and an unseen one (1 - p) a / Ω."""
+
+    target: Target
+    record: Record
+    parameters: Values
+    lattice: Lattice
+    layout: Layout
+    epochs: Epochs
+    inverse_omega: Float[Array, " slab"]
+
+    @property
+    def forced(self) -> Int[Array, " epoch"]:  # type: ignore[override]
+        return self.epochs.reactions
+
+    @property
+    def forcible(self) -> list[int]:
+        free = set(self.lattice.reactions) - set(self.target.reported)
+        return [reaction for reaction in range(len(self.target.reporting)) if reaction not in free]
+
+    @property
+    def steady(self) -> bool:
+        return not (self.forcible or self.target.model.time_varying)
+
+    def initial(self, states: States) -> Float[Array, "*cells"]:
+        return self.target.initial_log_probability(states[: len(self.target.initial)], self.parameters) + sum(
+            jnp.where(counter == 0, 0.0, -jnp.inf) for counter in states[len(self.target.initial) :]
+        )
+
+    def stay(self, slab: Any, epoch: Any, states: States) -> Float[Array, "*cells"]:
+        target, t, scale = self.target, at(self.epochs.times, epoch), at(self.inverse_omega, slab)
+        rates = target.model.rates(t, states, self.parameters)
+        weight = 1 - sum(rates) * scale
+        valid = functools.reduce(jnp.minimum, rates, weight) >= 0
+        seen = at(self.epochs.seen, epoch)
+        for reaction in self.forcible:
+            share = 1 - target.seen_probability(reaction, t, states, self.parameters)
+            if reaction in target.reported:
+                valid &= ~jnp.isnan(share)
+                mark = at(self.record.event_marks, seen)
+                share = jnp.where(
+                    seen < 0, share, target.seen_weight(reaction, mark, t, states, self.parameters)
+                )
+            weight = jnp.where(at(self.forced, epoch) == reaction, rates[reaction] * (share * scale), weight)
+        return jnp.where(valid, weight, jnp.nan)
+
+    def jump(self, slab: Any, epoch: Any, reaction: int, states: States) -> Float[Array, "*cells"]:
+        t, scale = at(self.epochs.times, epoch), at(self.inverse_omega, slab)
+        if self.forcible:
+            scale = jnp.where(at(self.forced, epoch) < 0, scale, 0.0)
+        scale = scale * (1 - self.target.seen_probability(reaction, t, states, self.parameters))
+        weight = self.target.model.rate(reaction, t, states, self.parameters) * scale
+        return jnp.where((weight > 0) & (weight <= 1), weight, 0.0)
+
+    def weighs(self, slab: Any) -> Bool[Array, ""]:
+        return (at(self.layout.knots.rows, slab) >= 0) & ~at(self.layout.held, slab)
+
+    def leave(self, slab: Any, states: States) -> Float[Array, "*cells"]:
+        return self.target.row_log_likelihood(
+            self.record, at(self.layout.knots.rows, slab), states, self.parameters
+        )
+
+    def admits(self, slab: Any, coordinates: States) -> Bool[Array, "*cells"]:
+        margins, widths = at(self.layout.margins, slab), at(self.layout.widths, slab)
+        inside = [
+            (c >= margins[axis]) & (c < widths[axis] - margins[axis]) for axis, c in enumerate(coordinates)
+        ]
+        return functools.reduce(jnp.logical_and, inside)

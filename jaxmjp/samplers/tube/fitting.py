@@ -1,0 +1,207 @@
+"""Placing a tube around a sample of paths, on the host."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ...buffers import stack, take
+from ...filtering.lattice import Lattice
+from ...observations.record import Record
+from ...paths.path import Path
+from .tube import LEAST_ROAMING_KNOTS, NO_ROW, Knots, Tube
+
+# A wall stands this many standard deviations beyond the mean of the paths' extremes in its slab.
+WALL_DISTANCE = 3.7
+LEAST_EVENTS_PER_SLAB = 10
+EVENTS_PER_SLAB_AND_WIDTH = 0.35
+
+
+class Extremes(NamedTuple):
+    """The least and greatest value of some quantities, for each path in each slab."""
+
+    least: Float[np.ndarray, "path slab quantity"]
+    most: Float[np.ndarray, "path slab quantity"]
+
+    def walls(self, distance: float) -> tuple[np.ndarray, np.ndarray]:
+        return (
+            np.minimum(
+                self.least.min(axis=0), np.rint(self.least.mean(axis=0) - distance * self.least.std(axis=0))
+            ),
+            np.maximum(
+                self.most.max(axis=0), np.rint(self.most.mean(axis=0) + distance * self.most.std(axis=0))
+            ),
+        )
+
+
+class GroupTube(NamedTuple):
+    """One group's tube before padding. `spread` is the covariance of the coordinates, averaged over knots."""
+
+    times: Float[np.ndarray, " slab"]
+    rows: Int[np.ndarray, " slab"]
+    lower: Int[np.ndarray, "slab axis"]
+    widths: Int[np.ndarray, "slab axis"]
+    spread: Float[np.ndarray, "axis axis"]
+
+
+def fit_tubes(
+    lattice: Lattice,
+    records: Record,
+    capacity: np.ndarray,
+    paths: Path,
+    typical_width: float,
+    margin: float,
+    distance: float,
+) -> list[GroupTube]:
+    """`paths` has axes for samples and groups. `margin` is added to each wall, in units of a largest jump."""
+    return [
+        _fit_group(
+            lattice,
+            take(records, group),
+            capacity,
+            take(paths, np.s_[:, group]),
+            typical_width,
+            margin,
+            distance,
+        )
+        for group in range(len(records.times))
+    ]
+
+
+def padded(tubes: list[GroupTube], lattice: Lattice, slabs: int) -> Tube:
+    def pad(array: np.ndarray) -> np.ndarray:
+        return array[np.minimum(np.arange(slabs), len(array) - 1)]
+
+    parts = [
+        (pad(t.times), pad(t.rows), np.int32(len(t.times)), pad(t.lower), pad(t.widths), window(t, lattice))
+        for t in tubes
+    ]
+    times, rows, count, lower, widths, windows = stack(parts)
+    return Tube(Knots(times, rows, count), lower, widths, windows)
+
+
+def slabs_needed(tube: GroupTube) -> int:
+    return max(len(tube.times), int((tube.rows != NO_ROW).sum()) + LEAST_ROAMING_KNOTS)
+
+
+def largest_jumps(lattice: Lattice) -> Int[np.ndarray, " axis"]:
+    return np.abs(np.vstack([lattice.shifts, lattice.species_shifts])).max(axis=0)
+
+
+def window(tube: GroupTube, lattice: Lattice) -> Int[np.ndarray, " axis"]:
+    """As wide as a typical box, and wide enough for any one jump."""
+    typical = tube.widths[
+        np.argsort(tube.widths.prod(axis=1, dtype=float), kind="stable")[len(tube.widths) // 2]
+    ]
+    return np.maximum(typical, largest_jumps(lattice) + 1).astype(np.int32)
+
+
+def straightened(lattice: Lattice, tubes: list[GroupTube]) -> Lattice:
+    """The lattice after the shear that shrinks the boxes most; itself if none shrinks them by a fifth."""
+    spread = sum(tube.spread for tube in tubes) / len(tubes) + 0.5 * np.eye(lattice.rank)
+    axes = range(lattice.rank - len(lattice.counters))
+    best, best_ratio = lattice, 0.8**2
+    for axis, other in ((a, b) for a in axes for b in axes if a != b):
+        multiple = int(np.sign(spread[axis, other]))
+        ratio = 1 + (spread[other, other] - 2 * abs(spread[axis, other])) / spread[axis, axis]
+        if ratio < best_ratio:
+            best, best_ratio = lattice.sheared(axis, other, multiple), ratio
+    return best
+
+
+def _fit_group(
+    lattice: Lattice,
+    record: Record,
+    capacity: np.ndarray,
+    paths: Path,
+    typical_width: float,
+    margin: float,
+    distance: float,
+) -> GroupTube:
+    length = int(paths.count.max())
+    times, reactions = np.asarray(paths.times[:, :length]), np.asarray(paths.reactions[:, :length])
+    knots, rows = _knots(record, times, float(np.mean(paths.start)), typical_width)
+    real = np.isfinite(times)
+    free = real & (paths.seen[:, :length] < 0) & np.isin(reactions, lattice.reactions)
+    ends = np.stack([np.searchsorted(path_times, knots, side="right") for path_times in times])
+
+    species = paths.initial.shape[1]
+    basis, origin = np.asarray(lattice.basis)[:, :species], paths.initial @ lattice.species_shifts
+    resets = lattice.resets(np.asarray(record.resets)[rows]) & (rows != NO_ROW)[:, None]
+    coordinates, exits = _extremes(origin, lattice.shifts[reactions] * free[..., None], ends, resets)
+    lower, upper = coordinates.walls(distance)
+    reach = np.ceil(margin * largest_jumps(lattice))
+    lower, upper = lower - reach, upper + reach
+    # An axis along which every jump rises never falls below its origin.
+    rising = (np.asarray(lattice.shifts) >= 0).all(axis=0) & (np.asarray(lattice.species_shifts) >= 0).all(
+        axis=0
+    )
+    lower = np.where(rising, np.maximum(lower, 0), lower)
+
+    forced = np.array(lattice.changes, np.int32)[:, :species][reactions] * (real & ~free)[..., None]
+    bases, _ = _extremes(paths.initial - origin @ basis, forced, ends, np.zeros((len(knots), species), bool))
+    least_base, most_base = bases.walls(2 * distance)
+    lower, upper = _feasible(lower, upper, basis, -most_base, capacity - least_base)
+    centred = (exits - exits.mean(axis=0)).reshape(-1, lattice.rank)
+    widths = (upper - lower + 1).astype(np.int32)
+    return GroupTube(knots, rows, lower.astype(np.int32), widths, centred.T @ centred / len(centred))
+
+
+def _knots(
+    record: Record, times: np.ndarray, start: float, typical_width: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows, and enough knots between them that a box need not be much wider than the paths' spread."""
+    row_times = np.asarray(record.times)[: int(record.rows)]
+    few = times[:: max(len(times) // 8, 1)]
+    events = np.sort(few[np.isfinite(few)])
+    per_slab = max(LEAST_EVENTS_PER_SLAB, EVENTS_PER_SLAB_AND_WIDTH * typical_width)
+    # Progress counts events, and time as well so that a quiet stretch does not get one long slab.
+    marks = np.concatenate([[min(start, events.min(initial=start))], events, row_times[-1:]])
+    span = max(marks[-1] - marks[0], 1e-300)
+    progress = (np.arange(len(marks)) + 0.3 * len(marks) * (marks - marks[0]) / span) / len(few) / per_slab
+    edges = np.concatenate([[0.0], np.interp(row_times, marks, progress)])
+    pieces = np.maximum(np.rint(np.diff(edges)), 1).astype(int)
+    row = np.repeat(np.arange(len(pieces)), pieces)
+    left = np.cumsum(pieces)[row] - np.arange(len(row)) - 1
+    free = np.interp(edges[row + 1] - left * np.diff(edges)[row] / pieces[row], progress, marks)
+    knots = np.maximum.accumulate(np.where(left == 0, row_times[row], np.minimum(free, row_times[row])))
+    return knots, np.where(left == 0, row, NO_ROW).astype(np.int32)
+
+
+def _extremes(
+    origin: np.ndarray, steps: np.ndarray, ends: np.ndarray, resets: np.ndarray
+) -> tuple[Extremes, np.ndarray]:
+    """The extremes of `origin` plus the running sum of `steps`, and its values at the knots."""
+    paths, length, size = steps.shape
+    values = np.zeros((paths, length + 1, size), np.int32)
+    np.cumsum(steps, axis=1, out=values[:, 1:])
+    flat = values.reshape(-1, size)
+    offsets = np.arange(paths)[:, None] * (length + 1)
+    begins = (np.pad(ends[:, :-1], ((0, 0), (1, 0))) + offsets).ravel()
+    exits = flat[(ends + offsets).ravel()].reshape(paths, -1, size)
+    least, most = (
+        op(op.reduceat(flat, begins).reshape(exits.shape), exits) for op in (np.minimum, np.maximum)
+    )
+    at_reset = np.maximum.accumulate(np.where(resets, exits, 0), axis=1)
+    shift = origin[:, None] - np.pad(at_reset[:, :-1], ((0, 0), (1, 0), (0, 0)))
+    return Extremes(least + shift, most + shift), exits + shift
+
+
+def _feasible(
+    lower: np.ndarray, upper: np.ndarray, basis: np.ndarray, least: np.ndarray, most: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Boxes cut down to where `least <= coordinates @ basis <= most` can hold, by interval propagation."""
+    rises, falls = basis > 0, basis < 0
+    divisor = np.where(basis == 0, 1.0, basis)
+    for _ in range(len(basis)):
+        ends = lower[:, :, None] * basis, upper[:, :, None] * basis
+        low, high = np.minimum(*ends), np.maximum(*ends)
+        floor = (least[:, None] - high.sum(axis=1, keepdims=True) + high) / divisor
+        ceiling = (most[:, None] - low.sum(axis=1, keepdims=True) + low) / divisor
+        lower = np.maximum(
+            lower, np.ceil(np.where(rises, floor, np.where(falls, ceiling, -np.inf)).max(axis=2))
+        )
+        upper = np.minimum(
+            upper, np.floor(np.where(rises, ceiling, np.where(falls, floor, np.inf)).min(axis=2))
+        )
+    return lower, upper

@@ -1,0 +1,146 @@
+"""The dominating rate of each slab, and the epochs: the path's jumps and virtual times at the rate left over."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from ...filtering.chain import NO_EVENT
+from ...filtering.lattice import Lattice
+from ...loops import at, put
+from ...model.formula import Values
+from ...model.network import Model
+from ...paths.epochs import Epochs
+from ...paths.path import UNSEEN, Path
+from .survey import Layout, is_free
+
+RANDOM_BLOCK = 128
+# Interval arithmetic forgets that species move together (S + I is fixed), so it runs on pieces of the box.
+PIECES_PER_AXIS = {1: 8, 2: 3, 3: 2, 4: 2}
+
+
+def slab_starts(layout: Layout, begin: Array) -> Float[Array, " slab"]:
+    return jnp.maximum(jnp.concatenate([begin[None], layout.knots.times[:-1]]), begin)
+
+
+def rate_bounds(
+    model: Model, lattice: Lattice, layout: Layout, begin: Array, both: Values
+) -> Float[Array, " slab"]:
+    """A true bound on the total rate in each slab, under each of the parameter sets stacked in `both`."""
+    axes = lattice.rank - len(lattice.counters)
+    pieces = PIECES_PER_AXIS.get(axes, 1)
+    corners = (
+        np.array(list(itertools.product(range(pieces), repeat=axes)), float).reshape(pieces**axes, axes).T
+    )
+    starts = slab_starts(layout, begin)
+
+    def bound(slab: Array, bounds: Array) -> Array:
+        origin, widths = at(layout.origins, slab), at(layout.widths, slab)
+        lower, upper = list(origin + at(layout.least_drift, slab)), list(origin + at(layout.most_drift, slab))
+        for axis in range(axes):
+            low = jnp.floor(corners[axis] * widths[axis] / pieces)
+            high = jnp.maximum(jnp.floor((corners[axis] + 1) * widths[axis] / pieces) - 1, low)
+            for i, step in enumerate(lattice.basis[axis]):
+                lower[i] += jnp.minimum(low * step, high * step)
+                upper[i] += jnp.maximum(low * step, high * step)
+        t0 = at(starts, slab)
+        t1 = jnp.maximum(at(layout.knots.times, slab), t0)
+
+        def under(parameters: Values) -> Array:
+            def on_piece(lower: list[Array], upper: list[Array]) -> Array:
+                return model.total_rate_bound(t0, t1, lower, upper, parameters)
+
+            return jax.vmap(on_piece)(lower, upper) if axes else on_piece(lower, upper)
+
+        return put(bounds, slab, jax.vmap(under)(both).max())
+
+    bounds = jax.lax.fori_loop(jnp.int32(0), layout.knots.count, bound, jnp.zeros(len(starts)))
+    return jnp.where(layout.held, 0.0, bounds)
+
+
+class _Cursor(NamedTuple):
+    slab: Array
+    event: Array
+    time: Array
+    state: Array
+    epochs: Epochs
+    slab_ends: Array
+
+
+def draw_epochs(
+    key: PRNGKeyArray,
+    model: Model,
+    lattice: Lattice,
+    layout: Layout,
+    slabs: Array,
+    omega: Float[Array, " slab"],
+    begin: Array,
+    path: Path,
+    parameters: Values,
+) -> tuple[Epochs, Int[Array, " slab"]]:
+    """The epochs of the first `slabs` slabs, and the number of them up to each knot.
+
+    Only the events that the move must keep have their reaction in the result. Candidates are thinned as
+    they are drawn, so that only the total number of epochs can overflow.
+    """
+    changes = jnp.asarray(model.changes, float)
+
+    def advance(cursor: _Cursor, gap: Array, uniform: Array) -> _Cursor:
+        slab, event, time, state, epochs, slab_ends = cursor
+        held, knot, started = at(layout.held, slab), at(layout.knots.times, slab), time >= path.start
+
+        def spare_rate(t: Array) -> Array:
+            return at(omega, slab) - jnp.where(started, sum(model.rates(t, list(state), parameters)), 0.0)
+
+        rate = at(omega, slab) if model.time_varying else spare_rate(time)
+        candidate = jnp.where(held | ~(rate > 0), jnp.inf, time + gap / rate)
+        jump_time = jnp.where(event < path.count, at(path.times, event), jnp.inf)
+        limit = jnp.where(started, knot, jnp.minimum(knot, path.start))
+        is_jump = jump_time <= jnp.minimum(candidate, limit)
+        is_candidate = ~is_jump & (candidate < limit)
+        is_virtual = (
+            is_candidate & (uniform * rate < spare_rate(candidate)) if model.time_varying else is_candidate
+        )
+        time = jnp.maximum(time, jnp.minimum(jnp.minimum(jump_time, candidate), limit))
+        reaction, seen = at(path.reactions, event), jnp.where(is_jump, at(path.seen, event), UNSEEN)
+        forced = is_jump & (held | ~is_free(lattice, reaction, seen))
+        # The slot is written whatever happened, and is claimed only by raising the count.
+        epochs = Epochs(
+            put(epochs.times, epochs.count, time),
+            put(epochs.reactions, epochs.count, jnp.where(forced, reaction, NO_EVENT)),
+            put(epochs.seen, epochs.count, seen),
+            epochs.count + (is_jump | is_virtual),
+        )
+        return _Cursor(
+            slab + (~is_jump & ~is_candidate & (limit == knot)),
+            event + is_jump,
+            time,
+            state + is_jump * at(changes, reaction),
+            epochs,
+            put(slab_ends, slab, epochs.count),
+        )
+
+    def unfinished(cursor: _Cursor) -> Array:
+        return (cursor.slab < slabs) & (cursor.epochs.count <= path.capacity)
+
+    def run_block(carry: tuple[Any, _Cursor]) -> tuple[Any, _Cursor]:
+        block, cursor = carry
+        uniforms = jax.random.uniform(jax.random.fold_in(key, block), (1 + model.time_varying, RANDOM_BLOCK))
+        gaps = -jnp.log1p(-uniforms[0])
+        return block + 1, jax.lax.while_loop(
+            lambda carry: (carry[0] < RANDOM_BLOCK) & unfinished(carry[1]),
+            lambda carry: (carry[0] + 1, advance(carry[1], at(gaps, carry[0]), at(uniforms[-1], carry[0]))),
+            (jnp.int32(0), cursor),
+        )[1]
+
+    zero, room = jnp.int32(0), path.capacity + 1
+    empty = Epochs(
+        jnp.full(room, jnp.inf), jnp.full(room, NO_EVENT, jnp.int32), jnp.full(room, UNSEEN, jnp.int32), zero
+    )
+    cursor = _Cursor(zero, zero, begin, path.initial, empty, jnp.zeros(len(omega), jnp.int32))
+    _, cursor = jax.lax.while_loop(lambda carry: unfinished(carry[1]), run_block, (zero, cursor))
+    full = cursor.epochs
+    return Epochs(full.times[:-1], full.reactions[:-1], full.seen[:-1], full.count), cursor.slab_ends

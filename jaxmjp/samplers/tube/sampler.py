@@ -1,0 +1,38 @@
+"""The tube sampler."""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from ...filtering.lattice import free_lattice
+from ...problem import Problem
+from ..base import AbstractSampler, Routine, State, Tuned
+from .tuner import Tuner
+from .warm_up import tune
+
+
+class TubeSampler(AbstractSampler):
+    """Moves all parameters with the whole path summed out, inside a tube that warm-up places.
+
+    The best choice with one or two free coordinates. A sweep costs epochs times the cells of a box.
+    """
+
+    def warm_up(self, problem: Problem, start: State, key: PRNGKeyArray, chains: int) -> Routine[Tuned]:
+        tuned = yield from tune_tube(whole_path_tuner(problem, start), start, key, chains, lambda _: True)
+        assert tuned is not None
+        return tuned
+
+
+def whole_path_tuner(problem: Problem, start: State) -> Tuner:
+    target = problem.target
+    moved = tuple(range(len(target.space.names)))
+    return Tuner(target, free_lattice(target), moved, start.path, np.asarray(start.position))
+
+
+def tune_tube(
+    tuner: Tuner, start: State, key: PRNGKeyArray, chains: int, affordable: Callable[[float], bool]
+) -> Routine[Tuned | None]:
+    tuned = yield from tune(tuner.target, [tuner], None, start, key, chains, affordable)
+    size = f"{tuner.lattice.rank} free coordinate(s), boxes of up to {tuner.cells_needed} cells"
+    return tuned and tuned._replace(description=f"tube: {size}")

@@ -1,0 +1,154 @@
+"""What warm-up learns about one move, round by round."""
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ...buffers import bucket, stack
+from ...filtering.lattice import Lattice
+from ...paths.path import Path
+from ...target import Target
+from ..proposal import Proposal, covariance_of
+from . import fitting
+from .move import TubeMove, Tuning
+
+LEAST_INFLATION = 1.05
+# With few virtual times the epochs pin both the path and the rates, so keep this many for each free event.
+EPOCHS_PER_EVENT = 1.6
+# The cap on the integral of Ω, as a multiple of its usual value.
+CAP = 3.0
+LEAST_CELLS = 64
+WALK_ACCEPTANCE = 0.27
+
+
+class Tuner:
+    def __init__(
+        self, target: Target, lattice: Lattice, moved: tuple[int, ...], path: Path, position: np.ndarray
+    ):
+        self.target, self.lattice, self.moved = target, lattice, moved
+        self.records = jax.tree.map(np.asarray, target.records)
+        self.capacity = np.array(
+            [float(target.model.capacity.get(name, np.inf)) for name in target.model.species]
+        )
+        self.cells = self.slabs = 0
+        self.inflation, self.step, self.independent = LEAST_INFLATION, 1.0, 0.0
+        paths = stack([path])
+        self._count_events(paths)
+        self.epochs = 3.0 * self.events + 20
+        self.mean = np.asarray(position)
+        self.covariance = np.eye(len(position)) / (self.events + 10)
+        # A first guess at the spread: the root of a count, but no more than a small box in many dimensions.
+        margin = min(
+            2 + 0.75 * np.sqrt(self.free_events / target.groups), max(600 ** (1 / lattice.rank) / 2, 1)
+        )
+        self.tubes = fitting.fit_tubes(lattice, self.records, self.capacity, paths, 2 * margin, margin, 0.0)
+
+    def learn(
+        self, paths: Path, positions: Float[np.ndarray, "... size"], tuning: Tuning, margin: float
+    ) -> None:
+        """Fit the tube to `paths`, and the proposal to `positions`."""
+        self._count_events(paths)
+        walk, independent, epochs = (values[~np.isnan(values)] for values in map(np.asarray, tuning))
+        if len(epochs):
+            # Rounded, so that the order of a padded sum cannot change the draws.
+            bound = float(np.float32(np.median(epochs))) / self.inflation
+            self.inflation = float(
+                np.clip(EPOCHS_PER_EVENT * self.free_events / max(bound, 1e-9), LEAST_INFLATION, 3)
+            )
+            self.epochs = self.inflation * bound
+        self._learn_proposal(positions, walk, independent)
+        width = np.mean(
+            [np.mean(np.prod(t.widths, axis=1, dtype=float) ** (1 / self.lattice.rank)) for t in self.tubes]
+        )
+        for _ in range(self.lattice.rank):
+            self.tubes = fitting.fit_tubes(
+                self.lattice, self.records, self.capacity, paths, float(width), margin, fitting.WALL_DISTANCE
+            )
+            fitted, self.lattice = self.lattice, fitting.straightened(self.lattice, self.tubes)
+            if self.lattice is fitted:
+                return
+        self.lattice = fitted
+
+    @property
+    def cells_needed(self) -> int:
+        return int(max(np.prod(tube.widths, axis=1, dtype=float).max() for tube in self.tubes))
+
+    @property
+    def nanoseconds(self) -> float:
+        """A rough cost of one move. It depends on the tube alone, never on a clock."""
+        slabs = sum(len(tube.times) for tube in self.tubes)
+        epochs = self.epochs + self.events - self.free_events
+        return epochs * (200 + self.cells_needed * (0.8 + 0.5 * len(self.lattice.reactions))) + slabs * (
+            1000 + 20 * self.cells_needed
+        )
+
+    @property
+    def most_epochs(self) -> float:
+        return CAP * self.epochs + 50
+
+    @property
+    def epoch_room(self) -> float:
+        """Enough for the epochs of a typical group, even at the cap."""
+        epochs = (self.most_epochs + self.events - self.free_events) / self.target.groups
+        return epochs + 6 * np.sqrt(epochs)
+
+    def move(self, tight: bool) -> TubeMove:
+        """Padding has room to spare and never shrinks, to save compilations, unless it is to be `tight`."""
+        windows = max(np.prod(fitting.window(tube, self.lattice), dtype=float) for tube in self.tubes)
+        needed = max(self.cells_needed, int(min(windows, 256)))
+        slabs = max(map(fitting.slabs_needed, self.tubes))
+        if tight:
+            self.cells, self.slabs = bucket(needed, 8, steps_per_doubling=4), bucket(slabs, 16)
+        if needed > self.cells:
+            self.cells = bucket(1.3 * needed, LEAST_CELLS if self.target.groups == 1 else 8)
+        if slabs > self.slabs:
+            self.slabs = bucket(1.3 * slabs, 64 if self.target.groups == 1 else 16)
+        space, moved = self.target.space, np.array(self.moved, int)
+        by_group = len(space.names) + np.arange(space.size - len(space.names)).reshape(
+            space.groups, len(space.pooled_names)
+        )
+        # With no pooled parameters every group's proposal is the same empty one.
+        proposals = [
+            self._proposal(indices, 1.0, 0.5 * (self.independent > 0))
+            for indices in by_group[: None if space.pooled_names else 1]
+        ]
+        return TubeMove(
+            self.lattice,
+            fitting.padded(self.tubes, self.lattice, self.slabs),
+            self._proposal(moved, self.step, self.independent),
+            stack(proposals),
+            np.asarray(self.inflation),
+            np.asarray(self.most_epochs),
+            np.asarray(needed, np.int32),
+            self.moved,
+            self.cells,
+        )
+
+    def _proposal(self, indices: np.ndarray, step: float, independent: float) -> Proposal:
+        covariance = self.covariance[np.ix_(indices, indices)]
+        return Proposal(
+            self.mean[indices], covariance, step * 2.38 / np.sqrt(max(len(indices), 1)), independent
+        )
+
+    def _count_events(self, paths: Path) -> None:
+        real = np.isfinite(paths.times)
+        self.events = real.sum() / len(real)
+        self.free_events = (
+            real & (paths.seen < 0) & np.isin(paths.reactions, self.lattice.reactions)
+        ).sum() / len(real)
+
+    def _learn_proposal(self, positions: np.ndarray, walk: np.ndarray, independent: np.ndarray) -> None:
+        if not positions.shape[-1]:
+            return
+        before = np.diag(self.covariance)[list(self.moved)]
+        self.mean = positions.reshape(-1, positions.shape[-1]).mean(axis=0)
+        self.covariance = covariance_of(positions, np.diag(np.diag(self.covariance)) / 4)
+        if not self.moved:
+            return
+        # Scale the steps last taken by how they fared, and express that in the new covariance.
+        rate = round((walk.sum() + 2 * WALK_ACCEPTANCE) / (len(walk) + 2), 4)
+        growth = np.exp(np.mean(np.log(np.diag(self.covariance)[list(self.moved)] / before)) / 2)
+        self.step = float(np.clip(self.step * ((rate + 0.02) / WALK_ACCEPTANCE) ** 0.8 / growth, 1e-3, 1.2))
+        # A well-scaled walk yields about 0.3 / size effective draws a sweep.
+        jumps = round(independent.mean(), 4) * len(self.moved) if len(independent) > 8 else 0.3
+        self.independent = 0.93 if jumps > 0.4 else 0.5 if jumps > 0.12 else 0.15
