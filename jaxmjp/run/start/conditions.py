@@ -93,15 +93,10 @@ def necessary(grid: Grid, position: Float[np.ndarray, " parameter"]) -> Conditio
     probe, knots = grid.probe, grid.closing[:, None]
     positions = position + np.random.default_rng(0).normal(size=(12, 1, len(position)))
     parts = [
-        on_states(grid, np.arange(len(grid.time))[:, None], np.eye(probe.species), 0, probe.capacity),
+        on_states(grid, np.arange(len(grid.time))[:, None], np.eye(probe.species), grid.least, grid.most),
         on_firings(grid, knots - 1, knots, np.eye(len(probe.changes))[grid.hidden], 0, np.inf),
         *_before_events(grid),
     ]
-    if len(grid.random):
-        law = probe.initial(np.zeros(len(grid.random)), positions[:, 0])
-        low = np.where((law.low == law.low[0]).all(axis=0), law.low[0], 0)
-        high = np.where((law.high == law.high[0]).all(axis=0), law.high[0], np.inf)
-        parts.append(on_states(grid, grid.edges[:-1, None], np.eye(probe.species)[grid.random], low, high))
     if probe.target.columns:
         parts += _from_rows(grid, positions)
     return joined(parts)
@@ -138,6 +133,11 @@ def _from_rows(grid: Grid, positions: np.ndarray) -> list[Conditions]:
         unit = np.where(np.isfinite(unit), unit, 1.0)
         weights, bound = (_tidy(array) for array in (weights / unit[:, None], bound / unit))
         parts.append(on_rows(grid, straight.nonzero()[0], weights, bound, np.inf, source=cells[straight]))
+    least, most = grid.row_bounds
+    narrowed = ((least > 0) | (most < probe.capacity)) & ~np.isnan(values).all(axis=1, keepdims=True)
+    rows, species = narrowed.nonzero()
+    source = cells[rows, (~np.isnan(values) * (1 + probe.reads.sum(axis=1))).argmax(axis=1)[rows]]
+    parts.append(on_rows(grid, rows, np.eye(size)[species], least[narrowed], most[narrowed], source=source))
     # Noise such as Poisson(I) gives nothing but zero while what it reads is absent.
     silent = ((law.mean[0] == 0) & (law.variance[0] == 0)) & (np.abs(values) > 0)
     rows, picks = silent.nonzero()

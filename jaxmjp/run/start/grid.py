@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from .narrowing import row_bounds
 from .probe import Probe
 
 ZERO = -1  # the slot of a quantity that is known to be zero; vectors of unknowns end in a zero
@@ -29,6 +30,7 @@ class Grid:
         self.closing = np.flatnonzero(np.arange(len(self.time)) > self.first)  # knots that end an interval
         self._number_unknowns()
         self._place_data()
+        self._bound_states()
 
     def knots(self, group: int) -> slice:
         return slice(self.edges[group], self.edges[group + 1])
@@ -77,9 +79,15 @@ class Grid:
         np.add.at(seen, (self.event_knot, self.event_reaction), 1)
         self.seen = seen.cumsum(axis=0) - seen.cumsum(axis=0)[self.first]  # running totals
         self.base = self.seen @ probe.changes
-        for species, entry in enumerate(probe.target.initial):
-            self.base[:, species] += 0.0 if species in self.random else float(entry)  # type: ignore
+        self.base[:, : probe.species] += probe.known_initial
         self._subtract_resets(records.resets[real_rows])
+
+    def _bound_states(self) -> None:
+        probe, firsts = self.probe, self.edges[:-1, None]
+        self.least = np.zeros((len(self.time), probe.species))
+        self.most = self.least + probe.capacity
+        self.least[firsts, self.random], self.most[firsts, self.random] = probe.initial_range()
+        self.row_bounds = row_bounds(probe, self.row_time, self.values)
 
     def _closing_knots(self, times: np.ndarray, counts: np.ndarray) -> Int[np.ndarray, " item"]:
         found = []

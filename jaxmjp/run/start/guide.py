@@ -70,7 +70,7 @@ def fit_guide(
     for free in [~held, True] if held.any() else [True]:
         terms = [misfit.dynamics(grid), misfit.measurements(grid, point), misfit.walls(grid, siphons, point)]
         terms += [misfit.initial_counts(grid), prior]
-        point, cost = descend(terms, point, moving(True, free), 150, 0.1 + 1e-4 * len(grid.time))
+        point, cost = descend(terms, point, moving(True, free), 150, _tolerance(grid))
     return point, cost
 
 
@@ -78,9 +78,17 @@ def _sketch(grid: Grid, siphons: list[Siphon], point: np.ndarray, unknowns: Unkn
     """A smooth path through the data that owes nothing to the rates."""
     turnover = misfit.turnover(grid, grid.probe.guards, point)
     data = [misfit.measurements(grid, point, _roughness(grid)), misfit.initial_counts(grid, 0.3)]
-    point, _ = descend([turnover, *data], point, unknowns, 2, 0.1)
-    point, _ = descend([turnover, *data, misfit.walls(grid, [], point, 1.0)], point, unknowns, 15, 0.1)
-    return descend([turnover, *data, misfit.walls(grid, siphons, point, 1.0)], point, unknowns, 8, 0.1)[0]
+    point, _ = descend([turnover, *data], point, unknowns, 1, 0.0)
+    point, _ = descend(
+        [turnover, *data, misfit.walls(grid, [], point, 1.0)], point, unknowns, 15, _tolerance(grid)
+    )
+    return descend(
+        [turnover, *data, misfit.walls(grid, siphons, point, 1.0)], point, unknowns, 8, _tolerance(grid)
+    )[0]
+
+
+def _tolerance(grid: Grid) -> float:
+    return 0.1 + 0.02 * grid.probe.target.groups
 
 
 def _roughness(grid: Grid) -> Float[np.ndarray, " column"]:

@@ -46,8 +46,8 @@ def dynamics(grid: Grid) -> Term:
     def function(inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         _, unseen, seen, expected, share = flows(grid, inputs)
         residuals = [
-            (_root(unseen) - _root(expected * (1 - share)))[..., grid.hidden],
-            (_root(seen) - _root(expected * share))[..., reported],
+            _anscombe(unseen[..., grid.hidden], (expected * (1 - share))[..., grid.hidden]),
+            _anscombe(seen[..., reported], (expected * share)[..., reported]),
         ]
         return np.concatenate(residuals, axis=-1), np.zeros(inputs.shape[:-1])
 
@@ -84,15 +84,17 @@ def walls(grid: Grid, siphons: list[Siphon], point: np.ndarray, firmness: float 
     probe, knots, moves, hidden = grid.probe, grid.closing, len(grid.moves), len(grid.hidden)
     members = np.array([siphon.species for siphon in siphons], float).reshape(-1, probe.species)
     floors = occupied(grid, siphons, point)[knots]
-    limited = np.isfinite(probe.capacity)
+    least, most = grid.least.copy(), grid.most.copy()
+    np.maximum.at(least, grid.row_knot, grid.row_bounds[0])
+    np.minimum.at(most, grid.row_knot, grid.row_bounds[1])
+    least, most = least[knots], most[knots]
 
     def function(inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         before, after = inputs[..., :moves], inputs[..., moves:]
         state = (grid.base[knots] + after @ grid.moves)[..., : probe.species]
         margins = [
             (after - before)[..., :hidden],
-            state,
-            (probe.capacity - state)[..., limited],
+            np.minimum(state - least, most - state),
             np.where(floors, state @ members.T - 1, 0.0),
         ]
         return firmness * np.minimum(np.concatenate(margins, axis=-1), 0), np.zeros(inputs.shape[:-1])
@@ -196,5 +198,7 @@ def _positive(counts: np.ndarray) -> np.ndarray:
     return (counts + np.sqrt(counts**2 + 1e-3)) / 2
 
 
-def _root(count: np.ndarray) -> np.ndarray:
-    return 2 * np.sqrt(np.maximum(count, 0) + OFFSET) + np.minimum(count, 0) / np.sqrt(OFFSET)
+def _anscombe(count: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """Close to the root of the Poisson deviance, and straight for negative counts."""
+    seen, expected = np.cbrt(np.maximum(count, 0) + OFFSET), np.cbrt(mean + OFFSET)
+    return (1.5 * (seen**2 - expected**2) + np.minimum(count, 0) / np.cbrt(OFFSET)) / np.sqrt(expected)

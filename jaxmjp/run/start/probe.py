@@ -50,6 +50,9 @@ class Probe:
         for own, column in zip(self.reads, target.columns, strict=True):
             index = dict(column.reads)
             own[[index[name] for name in column.formula.usage(tuple(index)).state]] = True
+        self.known_initial = np.array(
+            [0.0 if i in target.random_species else float(n) for i, n in enumerate(target.initial)]  # type: ignore
+        )
         self.guards: list[list[frozenset[int]]] = []
         self.catalysts = self.needs > 0
         alone = dataclasses.replace(target, records=None, space=dataclasses.replace(target.space, groups=1))
@@ -71,6 +74,15 @@ class Probe:
     def initial(self, counts: Any, position: Any) -> Law:
         """For the species whose initial count is random."""
         return Law(*np.split(self._call(_initial, position, counts), 5, axis=-1))
+
+    def initial_range(self) -> tuple[Float[np.ndarray, " random"], Float[np.ndarray, " random"]]:
+        """The least and greatest random initial counts, whatever the parameters are."""
+        random = len(self.target.random_species)
+        if not random:
+            return np.zeros(0), np.zeros(0)
+        law = self.initial(np.zeros(random), np.linspace(-3, 3, 4)[:, None] * np.ones(len(self.names)))
+        low, high = ((end == end[0]).all(axis=0) for end in (law.low, law.high))
+        return np.where(low, law.low[0], 0), np.where(high, law.high[0], np.inf)
 
     def log_prior(self, position: Any) -> Float[np.ndarray, "... 2"]:
         """That of the shared parameters, and that of the group's."""
