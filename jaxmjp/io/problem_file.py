@@ -36,6 +36,8 @@ _COUNT = Kind((int, float), "a whole number")
 
 class ProblemFile(NamedTuple):
     problem: Problem
+    path: Path
+    content: dict[str, Any]
     blocks: list[Section]
     """What the file says about each of the problem's blocks of observations."""
 
@@ -49,13 +51,14 @@ def read_problem_file(path: Path) -> ProblemFile:
     require_float64()
     content = read_toml(path)
     try:
-        return _build(content, path.parent)
+        return _build(content, path)
     except InputError as error:
         raise type(error)(f"{path}: {error}") from None
 
 
-def _build(content: dict[str, Any], folder: Path) -> ProblemFile:
-    if content.get("version", VERSION) != VERSION:
+def _build(content: dict[str, Any], path: Path) -> ProblemFile:
+    folder = path.parent
+    if isinstance(content.get("version"), int) and content["version"] != VERSION:
         raise InputError(
             f"It has version {content['version']!r}, but this jaxmjp reads {VERSION}; upgrade jaxmjp."
         )
@@ -76,7 +79,7 @@ def _build(content: dict[str, Any], folder: Path) -> ProblemFile:
     problem = Problem(
         model, initial=initial, parameters=parameters, observations=blocks, start=start, end=end, final=final
     )
-    return ProblemFile(problem, sections)
+    return ProblemFile(problem, path, content, sections)
 
 
 def _refuse_strays(content: dict[str, Any]) -> None:
@@ -114,6 +117,11 @@ def _network(top: Section, folder: Path) -> tuple[Model, dict[str, Any], dict[st
 def _prior(name: str, entry: float | str | Mapping[str, Any]) -> Any:
     if isinstance(entry, Mapping):
         return Pooled(Section(entry, f"in the parameter {name}", {"pooled": TEXT})["pooled"])
+    try:
+        if isinstance(entry, str) and not (expression := Expression(entry)).names:
+            return expression({})
+    except InputError as error:
+        raise InputError(f"In the parameter {name}: {error}") from None
     return entry
 
 

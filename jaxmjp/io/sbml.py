@@ -16,7 +16,8 @@ from .text import MEGABYTE, decode, read_bytes
 
 MAX_SBML_BYTES = 10 * MEGABYTE
 MAX_XML_DEPTH = 300
-_DRAWING_PACKAGES = ("layout", "render", "groups", "l3v2extendedmath")
+_DECLARATION = '<?xml version="1.0" encoding="UTF-8"?>'
+_HARMLESS_PACKAGES = ("layout", "render", "groups", "l3v2extendedmath")
 
 
 class SbmlNetwork(NamedTuple):
@@ -41,7 +42,7 @@ def load_sbml(path: str | PathLike[str]) -> SbmlNetwork:
     try:
         _check_xml(text)
         # The text is decoded already, so a declared encoding no longer applies.
-        document = libsbml.readSBMLFromString(re.sub(r"\A\s*<\?xml[^>]*>", "", text))
+        document = libsbml.readSBMLFromString(_DECLARATION + re.sub(r"\A\s*<\?xml[^>]*>", "", text))
         _check_document(document)
         _refuse_unsupported(document)
         return _Converter(document.getModel()).network()
@@ -75,7 +76,7 @@ def _refuse_unsupported(document: Any) -> None:
     plugins = map(document.getPlugin, range(document.getNumPlugins()))
     packages = [plugin.getPackageName() for plugin in plugins]
     reactions, species = model.getListOfReactions(), model.getListOfSpecies()
-    found = [f"package {name}" for name in packages if name not in _DRAWING_PACKAGES]
+    found = [f"package {name}" for name in packages if name not in _HARMLESS_PACKAGES]
     found += [f"event {event.getId()}" for event in model.getListOfEvents()]
     found += [f"{rule.getElementName()} {rule.getVariable()}" for rule in model.getListOfRules()]
     found += [f"initialAssignment {item.getSymbol()}" for item in model.getListOfInitialAssignments()]
