@@ -117,7 +117,7 @@ class Subject:
         return sum(rates.values()), {name: rate * (1 - seen.get(name, 0)) for name, rate in rates.items()}
 
     def _flow(self, vector, t0, t1, p, backward=False):
-        """Carry a law from t0 to t1 with nothing seen, or a likelihood back. Nothing moves before the start."""
+        """Carry a law from t0 to t1 with nothing seen, or a likelihood back. Time begins at the start."""
         t0, t1 = np.maximum(t0, p["start"]), np.maximum(t1, p["start"])
         if (t0 == t1).all():
             return vector

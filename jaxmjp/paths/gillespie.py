@@ -1,0 +1,123 @@
+"""One exact path: Gillespie's direct method, with thinning where rates vary in time."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from ..loops import at, fused, put
+from ..model.formula import Values
+from ..model.network import Model
+from .path import UNSEEN, Path
+
+MAX_REJECTIONS = 10_000_000  # in a row
+_BLOCK = 64  # steps for which random numbers are drawn at once
+_CANDIDATES = 4.0  # expected in one window of thinning, at most
+_LEAST_WINDOWS = 32  # so that a rate is looked at, and a negative one found, even where its bound is zero
+
+
+class Fault(enum.IntEnum):
+    """Why a simulation stopped early. Under `jit` it is the path's `count`."""
+
+    OVERFLOW = -1
+    INVALID_RATE = -2
+    BROKEN_BOUND = -3
+    NO_USEFUL_BOUND = -4
+    INVALID_START = -5
+
+
+class Walker(NamedTuple):
+    """Where a simulation stands. `fault` is 0 or a `Fault`; `count` goes on past the path's capacity."""
+
+    t: Float[Array, ""]
+    state: Float[Array, " species"]
+    window: Float[Array, ""]
+    rejections: Int[Array, ""]
+    count: Int[Array, ""]
+    fault: Int[Array, ""]
+
+
+def run(
+    model: Model,
+    parameters: Values,
+    initial: Float[Array, " species"],
+    start: Float[Array, ""],
+    end: Float[Array, ""],
+    key: PRNGKeyArray,
+    capacity: int,
+    limit: Any,
+) -> tuple[Path, Walker]:
+    """The first `capacity` events of a path. It overflows when there are more than `limit`."""
+    longest = (end - start) / _LEAST_WINDOWS
+
+    def going(walker: Walker) -> Bool[Array, ""]:
+        return (walker.t < end) & (walker.fault == 0)
+
+    def block(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        number, *rest = carry
+        uniforms = jax.random.uniform(jax.random.fold_in(key, number), (_BLOCK, 2))
+
+        def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            i, old, times, reactions = carry
+            new, reaction = _step(model, parameters, old, end, longest, at(uniforms, i))
+            new = new._replace(fault=jnp.where(new.count > limit, jnp.int32(Fault.OVERFLOW), new.fault))
+            # A step without an event leaves padding, and events past the capacity go to a spare slot.
+            times = put(times, old.count, jnp.where(reaction >= 0, new.t, jnp.inf))
+            return i + 1, new, times, put(reactions, old.count, jnp.maximum(reaction, 0))
+
+        _, *rest = jax.lax.while_loop(lambda c: (c[0] < _BLOCK) & going(c[1]), step, (zero, *rest))
+        return number + 1, *rest
+
+    zero = jnp.int32(0)
+    valid = model.admits(initial) & jnp.all(initial % 1 == 0) & (start <= end) & jnp.isfinite(longest)
+    first = Walker(
+        start, initial, longest, zero, zero, jnp.where(valid, zero, jnp.int32(Fault.INVALID_START))
+    )
+
+    def loop() -> Any:
+        empty = jnp.full(capacity + 1, jnp.inf), jnp.zeros(capacity + 1, jnp.int32)
+        return jax.lax.while_loop(lambda carry: going(carry[1]), block, (zero, first, *empty))
+
+    _, last, times, reactions = fused(loop)
+    unseen = jnp.full(capacity, UNSEEN, jnp.int32)
+    return Path(start, end, initial, times[:capacity], reactions[:capacity], unseen, last.count), last
+
+
+def _step(
+    model: Model, parameters: Values, old: Walker, end: Array, longest: Array, uniforms: Float[Array, " 2"]
+) -> tuple[Walker, Int[Array, ""]]:
+    """Move to the next candidate time or the end of the window. The reaction that fired, or -1, comes too."""
+    wait = -jnp.log1p(-uniforms[0])
+    if model.time_varying:
+        horizon = jnp.minimum(old.t + old.window, end)
+        ceiling = model.total_rate_bound(old.t, horizon, old.state, old.state, parameters)
+        usable = ceiling * (horizon - old.t) <= _CANDIDATES
+        is_candidate = usable & (old.t + wait / ceiling < horizon)
+        t = jnp.where(is_candidate, old.t + wait / ceiling, jnp.where(usable, horizon, old.t))
+        rates = model.rates(t, old.state, parameters)
+        window = jnp.minimum(old.window * jnp.where(usable, jnp.where(is_candidate, 1.0, 2.0), 0.5), longest)
+        stalled = (~usable & (t + window == t)) | (old.rejections > MAX_REJECTIONS)
+    else:
+        rates = model.rates(old.t, old.state, parameters)
+        ceiling = sum(rates)
+        usable, stalled, window = True, False, old.window
+        is_candidate = (ceiling > 0) & (old.t + wait / ceiling < end)
+        t = jnp.where(is_candidate, old.t + wait / ceiling, end)
+    total, valid, reaction = 0.0, True, jnp.int32(0)
+    for rate in rates:
+        total, valid = total + rate, valid & (rate >= 0)
+        reaction = reaction + (total <= uniforms[1] * ceiling)
+    fault = jnp.int32(0)
+    for kind, found in (
+        (Fault.NO_USEFUL_BOUND, stalled),
+        (Fault.BROKEN_BOUND, usable & (total > ceiling * (1 + 1e-9))),
+        (Fault.INVALID_RATE, ~(valid & (total < jnp.inf))),
+    ):
+        fault = jnp.where(found, jnp.int32(kind), fault)
+    fired = is_candidate & (reaction < len(rates)) & (fault == 0)
+    state = old.state + jnp.where(fired, at(jnp.asarray(model.changes, float), reaction), 0.0)
+    t = t if model.time_varying else jnp.where(fault == 0, t, old.t)
+    new = Walker(t, state, window, jnp.where(fired, 0, old.rejections + 1), old.count + fired, fault)
+    return new, jnp.where(fired, reaction, -1)
