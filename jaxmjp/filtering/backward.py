@@ -22,10 +22,10 @@ def backward(
     Epochs that belong to no slab keep their entry of `chain.forced`. `filtered.log_total` must be finite.
     """
     lattice = boxes.lattice
-    # The first n draws of a vector are the same whatever its length, so padding changes nothing.
     epoch_key, knot_key = jax.random.split(key)
-    epoch_uniforms = jax.random.uniform(epoch_key, chain.forced.shape)
-    knot_uniforms = jax.random.uniform(knot_key, boxes.first.shape)
+    used = jnp.where(jnp.arange(len(boxes.last)) < boxes.count, boxes.last, 0).max()
+    epoch_uniforms = _uniforms(epoch_key, len(chain.forced), used)
+    knot_uniforms = _uniforms(knot_key, len(boxes.last) if lattice.counters else 1, boxes.count)
 
     def run_slab(done: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         rows, cell, checkpoint, events = carry
@@ -36,7 +36,7 @@ def backward(
         cell = jax.lax.cond(
             unknown.any(),
             lambda: _draw_cell(
-                stencil.grid, at(filtered.exits, slab), cell, unknown, at(knot_uniforms, slab)
+                stencil.grid, at(filtered.exits, slab), cell, unknown, at(knot_uniforms, done)
             ),
             lambda: cell,
         )
@@ -66,6 +66,19 @@ def backward(
     carry = (empty_rows(boxes), jnp.zeros(lattice.rank, jnp.int32), filtered.segments, chain.forced)
     _, cell, _, events = jax.lax.fori_loop(jnp.int32(0), boxes.count, run_slab, carry)
     return boxes.origins[0] + (cell[:, None] * lattice.basis).sum(axis=0), events
+
+
+def _uniforms(key: PRNGKeyArray, room: int, used: Array) -> Float[Array, " room"]:
+    """Random in the first `used` slots, whose values do not depend on `room`. Padding costs nothing."""
+    block = 128
+
+    def fill(number: Array, uniforms: Array) -> Array:
+        return put(uniforms, number, jax.random.uniform(jax.random.fold_in(key, number), (block,)))
+
+    if room == 1:
+        return jax.random.uniform(key, (1,))
+    blocks = -(-jnp.minimum(used, room) // block)
+    return jax.lax.fori_loop(jnp.int32(0), blocks, fill, jnp.zeros((-(-room // block), block))).ravel()
 
 
 def _step_back(

@@ -23,9 +23,9 @@ class AbstractChain(eqx.Module):
     forced: eqx.AbstractVar[Int[Array, " epoch"]]
 
     @property
-    def steady(self) -> bool:
-        """True if `stay` and `jump` ignore the epoch and no event is forced: they are then evaluated once a slab."""
-        return False
+    def drifts(self) -> bool:
+        """False if no epoch of any slab is forced, so that a box stays where it is."""
+        return True
 
     @abstractmethod
     def initial(self, states: States) -> Float[Array, "*cells"]:
@@ -42,6 +42,10 @@ class AbstractChain(eqx.Module):
     @abstractmethod
     def leave(self, slab: Any, states: States) -> Float[Array, "*cells"]:
         """Log weight of the state at the end of a slab, before any counter resets."""
+
+    def hold(self, slab: Any, epoch: Any, states: States) -> Float[Array, "*cells"] | None:
+        """Weight of the state held from an epoch to the next, on the cells before a forced event moves them."""
+        return None
 
     def weighs(self, slab: Any) -> Bool[Array, ""]:
         """False where `leave` may be skipped."""

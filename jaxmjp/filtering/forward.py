@@ -22,9 +22,17 @@ class Filtered(NamedTuple):
     exits: Float[Array, "slab cell"]  # the row at the end of each slab; only the last if nothing resets
 
 
-def forward(chain: AbstractChain, boxes: Boxes) -> Filtered:
+def empty_filtered(boxes: Boxes, epochs: int, passes: int = 1) -> Filtered:
     slabs, tracked = boxes.origins.shape
-    room = slabs + len(chain.forced) // SEGMENT + 1
+    room = passes * (slabs + epochs // SEGMENT + 1)
+    exits = jnp.zeros((slabs if boxes.lattice.counters else 1, boxes.cells))
+    return Filtered(
+        jnp.zeros(()), jnp.zeros((room, boxes.cells)), jnp.zeros((room, tracked)), jnp.int32(0), exits
+    )
+
+
+def forward(chain: AbstractChain, boxes: Boxes, earlier: Filtered | None = None) -> Filtered:
+    """Checkpoints are appended to those of `earlier`, so that several passes can share one buffer."""
 
     def run_slab(carry: tuple[Array, Array, Array, Filtered]) -> tuple[Array, Array, Array, Filtered]:
         slab, rows, row, filtered = carry
@@ -58,8 +66,7 @@ def forward(chain: AbstractChain, boxes: Boxes) -> Filtered:
     opening = grid(boxes, 0)
     states = [boxes.origins[0, i] + offset for i, offset in enumerate(opening.offsets(boxes.lattice))]
     row, gain = _weighted(opening.real.astype(float), chain.initial(states))
-    exits = jnp.zeros((slabs if boxes.lattice.counters else 1, boxes.cells))
-    filtered = Filtered(gain, jnp.zeros((room, boxes.cells)), jnp.zeros((room, tracked)), jnp.int32(0), exits)
+    filtered = (earlier or empty_filtered(boxes, len(chain.forced)))._replace(log_total=gain)
     return jax.lax.while_loop(
         lambda carry: (carry[0] < boxes.count) & jnp.isfinite(carry[3].log_total),
         run_slab,

@@ -10,23 +10,24 @@ from jaxtyping import Array, Float, Int
 from ..loops import at
 from .boxes import Boxes, Cells, grid
 from .chain import AbstractChain
+from .staging import Staged
 
 # Epochs between two normalisations. The forward pass keeps one row a segment and the backward pass
 # recomputes the rest, which then stay in cache.
 SEGMENT = 32
 
-Rows = Float[Array, " (SEGMENT+3)*cell"]
+Rows = Float[Array, " (SEGMENT+2)*cell"]
 
 
 def empty_rows(boxes: Boxes) -> Rows:
     """Rows lie end to end, between two spare ones, so that a shifted read is a plain slice."""
-    return jnp.zeros((SEGMENT + 3) * boxes.cells)
+    return jnp.zeros((SEGMENT + 2) * boxes.cells)
 
 
 def forced_change(chain: AbstractChain, boxes: Boxes, epoch: Any) -> Float[Array, " tracked"]:
     changes = np.array(boxes.lattice.changes, float)
     table = jnp.asarray(np.vstack([0 * changes[:1], changes]))
-    return table[0] if chain.steady else at(table, at(chain.forced, epoch) + 1)
+    return at(table, at(chain.forced, epoch) + 1) if chain.drifts else table[0]
 
 
 class Stencil:
@@ -45,7 +46,15 @@ class Stencil:
             & self.grid.holds([c - s for c, s in zip(self.grid.coordinates, shift, strict=True)])
             for shift in shifts
         ]
-        self.steady = self._weights(self.first, at(boxes.origins, slab)) if chain.steady else None
+        # A row is updated block by block, as far as this slab's box reaches: padding costs nothing.
+        self.block = min(boxes.cells, 16 if boxes.cells < 128 else 32 if boxes.cells < 1024 else 64)
+        self.blocks = (self.grid.strides[0] * self.grid.widths[0] + self.block - 1) // self.block
+        self.origin = at(boxes.origins, slab)
+        cells = (self.offsets, self.has_source)
+        self.weights = Staged(
+            self._weights, jax.tree.map(lambda row: row[0], cells), (self.first, self.origin)
+        )
+        self.of_cells = jax.vmap(self.weights.of_cell)(cells)
 
     def states(self, origin: Float[Array, " tracked"]) -> Cells:
         return [origin[i] + offset for i, offset in enumerate(self.offsets)]
@@ -59,40 +68,48 @@ class Stencil:
         self, segment: Any, rows: Rows, row: Array, origin: Array, keep: bool
     ) -> tuple[Rows, Array, Array]:
         """The row and origin after a segment. With `keep`, slot j of `rows` holds the row before epoch j."""
-        cells = self.boxes.cells
+        cells, block = self.boxes.cells, self.block
         begin, length = self.span(segment)
 
-        def place(step: Any) -> Any:
-            return ((step if keep else step & 1) + 1) * cells
+        def read(rows: Array, start: Any, size: int) -> Array:
+            return jax.lax.dynamic_slice_in_dim(rows, start, size, allow_negative_indices=False)
 
-        def read(rows: Rows, start: Any) -> Array:
-            return jax.lax.dynamic_slice(rows, (start,), (cells,), allow_negative_indices=False)
+        def write(rows: Array, start: Any, part: Array) -> Array:
+            return jax.lax.dynamic_update_slice(rows, part, (start,), allow_negative_indices=False)
 
-        def write(rows: Rows, start: Any, row: Array) -> Rows:
-            return jax.lax.dynamic_update_slice(rows, row, (start,), allow_negative_indices=False)
+        def advance(step: Array, carry: tuple[Rows, Array, Array]) -> tuple[Rows, Array, Array]:
+            rows, row, origin = carry
+            place = (step + 1) * cells if keep else cells
+            rows = write(rows, place, row)
+            of_epoch = self.weights.of_epoch((begin + step, origin))
 
-        def advance(step: Array, carry: tuple[Rows, Array]) -> tuple[Rows, Array]:
-            rows, origin = carry
-            stay, jumps = self.steady or self._weights(begin + step, origin)
-            here = read(rows, place(step))
-            row = jnp.where(here > 0, here * stay, here)
-            for weight, jump in zip(jumps, self.jumps, strict=True):
-                row += weight * read(rows, place(step) - jump)
-            return write(rows, place(step + 1), row), origin + forced_change(
-                self.chain, self.boxes, begin + step
-            )
+            def update(number: Array, row: Array) -> Array:
+                start = jnp.minimum(number * block, cells - block)
+                of_cells = [read(values, start, block) for values in self.of_cells]
+                stay, jumps = jax.vmap(self.weights.mixed, (0, None), axis_size=block)(of_cells, of_epoch)
+                here = read(rows, place + start, block)
+                part = jnp.where(here > 0, here * stay, here)
+                for weight, jump in zip(jumps, self.jumps, strict=True):
+                    part += weight * read(rows, place + start - jump, block)
+                return write(row, start, part)
 
-        rows, origin = jax.lax.fori_loop(jnp.int32(0), length, advance, (write(rows, cells, row), origin))
-        return rows, read(rows, place(length)), origin
+            row = jax.lax.fori_loop(jnp.int32(0), self.blocks, update, row)
+            return rows, row, origin + forced_change(self.chain, self.boxes, begin + step)
 
-    def _weights(self, epoch: Any, origin: Array) -> tuple[Array, list[Array]]:
-        """The weight of staying in each cell, and of arriving there by each reaction."""
-        states, lattice = self.states(origin), self.boxes.lattice
+        return jax.lax.fori_loop(jnp.int32(0), length, advance, (rows, row, origin))
+
+    def _weights(
+        self, cell: tuple[Cells, list[Array]], moment: tuple[Array, Array]
+    ) -> tuple[Array, list[Array]]:
+        """The weight of staying in a cell, and of arriving there by each reaction."""
+        (offsets, has_sources), (epoch, origin), lattice = cell, moment, self.boxes.lattice
+        origin = origin if self.chain.drifts else self.origin
+        states = [origin[i] + offset for i, offset in enumerate(offsets)]
         jumps = [
             jnp.where(
                 has_source, self.chain.jump(self.slab, epoch, r, before(states, lattice.changes[r])), 0.0
             )
-            for r, has_source in zip(lattice.reactions, self.has_source, strict=True)
+            for r, has_source in zip(lattice.reactions, has_sources, strict=True)
         ]
         return self.chain.stay(self.slab, epoch, states), jumps
 

@@ -37,8 +37,8 @@ class UniformizedChain(AbstractChain):
         return [reaction for reaction in range(len(self.target.reporting)) if reaction not in free]
 
     @property
-    def steady(self) -> bool:
-        return not (self.forcible or self.target.model.time_varying)
+    def drifts(self) -> bool:
+        return bool(self.forcible)
 
     def initial(self, states: States) -> Float[Array, "*cells"]:
         return self.target.initial_log_probability(states[: len(self.target.initial)], self.parameters) + sum(

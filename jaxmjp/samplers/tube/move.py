@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ...filtering.backward import backward
 from ...filtering.boxes import Boxes
-from ...filtering.forward import Filtered, forward
+from ...filtering.forward import Filtered, empty_filtered, forward
 from ...filtering.lattice import Lattice
 from ...filtering.stencil import SEGMENT
 from ...loops import at, fused, over, select
@@ -73,7 +73,7 @@ class TubeMove(eqx.Module):
 
     def memory(self, capacity: int) -> float:
         groups, slabs = self.tube.knots.times.shape
-        rows = 4 * (slabs * (2 if self.lattice.counters else 1) + capacity / SEGMENT)
+        rows = 2 * (slabs * (3 if self.lattice.counters else 1) + capacity / SEGMENT) * min(groups, 2)
         return 8.0 * (self.cells * (groups * rows + 4 * SEGMENT) + 12 * groups * capacity)
 
     def _run(
@@ -204,22 +204,28 @@ class TubeMove(eqx.Module):
             key, target.model, self.lattice, layout, slabs, omega, pair[START].min(), path, _member(pair, 0)
         )
 
-        def run(_: None, member: Array) -> tuple[None, Filtered]:
-            parameters = _member(pair, member)
+        def engine_input(member: Any) -> tuple[UniformizedChain, Boxes]:
             active = (member < passes) & (epochs.count <= path.capacity)
-            filtered = forward(
-                *self._engine_input(target, record, layout, omega, parameters, epochs, slab_ends, active)
-            )
-            too_late = (
-                ((epochs.reactions >= 0) & (epochs.times < parameters[START])).any()
-                if target.unknown_start
-                else False
-            )
-            return None, filtered._replace(
-                log_total=jnp.where(active & ~jnp.asarray(too_late), filtered.log_total, -jnp.inf)
+            return self._engine_input(
+                target, record, layout, omega, _member(pair, member), epochs, slab_ends, active
             )
 
-        return _Scored(epochs, slab_ends, jax.lax.scan(run, None, jnp.arange(2))[1])
+        def run(earlier: Filtered, member: Array) -> tuple[Filtered, tuple[Array, ...]]:
+            chain, boxes = engine_input(member)
+            filtered, possible = forward(chain, boxes, earlier), boxes.count > 0
+            if target.unknown_start:
+                possible &= ~((epochs.reactions >= 0) & (epochs.times < chain.parameters[START])).any()
+            return filtered, (
+                jnp.where(possible, filtered.log_total, -jnp.inf),
+                filtered.segments,
+                filtered.exits,
+            )
+
+        empty = empty_filtered(engine_input(0)[1], path.capacity, passes=2)
+        filtered, (log_totals, segments, exits) = jax.lax.scan(run, empty, jnp.arange(2))
+        return _Scored(
+            epochs, slab_ends, filtered._replace(log_total=log_totals, segments=segments, exits=exits)
+        )
 
     def _redraw(
         self,
@@ -238,7 +244,9 @@ class TubeMove(eqx.Module):
         chain, boxes = self._engine_input(
             target, record, layout, omega, parameters, scored.epochs, scored.slab_ends, active
         )
-        initial, events = backward(key, chain, boxes, _member(scored.filtered, member))
+        both = scored.filtered
+        kept = both._replace(segments=at(both.segments, member), exits=at(both.exits, member))
+        initial, events = backward(key, chain, boxes, kept)
         return drop_virtual(
             scored.epochs, events, parameters[START], record.end, initial[: len(target.initial)]
         )

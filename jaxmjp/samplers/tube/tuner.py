@@ -16,8 +16,8 @@ LEAST_INFLATION = 1.05
 # With few virtual times the epochs pin both the path and the rates, so keep this many for each free event.
 EPOCHS_PER_EVENT = 1.6
 # The cap on the integral of Ω, as a multiple of its usual value.
-CAP = 3.0
-LEAST_CELLS = 64
+CAP = 2.5
+LEAST_CELLS = 32
 WALK_ACCEPTANCE = 0.27
 
 
@@ -34,7 +34,7 @@ class Tuner:
         self.inflation, self.step, self.independent = LEAST_INFLATION, 1.0, 0.0
         paths = stack([path])
         self._count_events(paths)
-        self.epochs = 3.0 * self.events + 20
+        self.epochs = 2.5 * self.free_events + 0.5 * self.events + 20
         self.mean = np.asarray(position)
         self.covariance = np.eye(len(position)) / (self.events + 10)
         # A first guess at the spread: the root of a count, but no more than a small box in many dimensions.
