@@ -86,12 +86,13 @@ class Stencil:
             def update(number: Array, row: Array) -> Array:
                 start = jnp.minimum(number * block, cells - block)
                 of_cells = [read(values, start, block) for values in self.of_cells]
-                stay, jumps = jax.vmap(self.weights.mixed, (0, None), axis_size=block)(of_cells, of_epoch)
+                weights = jax.vmap(self.weights.mixed, (0, None), axis_size=block)(of_cells, of_epoch)
+                stay, jumps, held = weights
                 here = read(rows, place + start, block)
                 part = jnp.where(here > 0, here * stay, here)
                 for weight, jump in zip(jumps, self.jumps, strict=True):
                     part += weight * read(rows, place + start - jump, block)
-                return write(row, start, part)
+                return write(row, start, part if held is None else jnp.where(part > 0, part * held, part))
 
             row = jax.lax.fori_loop(jnp.int32(0), self.blocks, update, row)
             return rows, row, origin + forced_change(self.chain, self.boxes, begin + step)
@@ -100,8 +101,8 @@ class Stencil:
 
     def _weights(
         self, cell: tuple[Cells, list[Array]], moment: tuple[Array, Array]
-    ) -> tuple[Array, list[Array]]:
-        """The weight of staying in a cell, and of arriving there by each reaction."""
+    ) -> tuple[Array, list[Array], Array | None]:
+        """The weight of staying in a cell, of arriving there by each reaction, and of holding it."""
         (offsets, has_sources), (epoch, origin), lattice = cell, moment, self.boxes.lattice
         origin = origin if self.chain.drifts else self.origin
         states = [origin[i] + offset for i, offset in enumerate(offsets)]
@@ -111,7 +112,7 @@ class Stencil:
             )
             for r, has_source in zip(lattice.reactions, has_sources, strict=True)
         ]
-        return self.chain.stay(self.slab, epoch, states), jumps
+        return self.chain.stay(self.slab, epoch, states), jumps, self.chain.hold(self.slab, epoch, states)
 
 
 def before(states: Any, change: tuple[int, ...]) -> list[Array]:
