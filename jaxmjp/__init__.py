@@ -1,5 +1,6 @@
 """Exact Bayesian inference for population Markov jump processes."""
 
+from .auxiliary import AbstractScheme, Bridges, GammaDeviations, Partition, TruncatedNormalDeviations, Window
 from .errors import ImpossibleDataError, InputError, SamplingError, SamplingWarning
 from .io.problem_file import load_problem
 from .io.sbml import load_sbml
@@ -19,28 +20,40 @@ from .run.driver import extend, sample, warm_up
 from .run.posterior import Posterior
 from .run.start import check_feasible
 from .samplers.base import Status
+from .samplers.paper import CompensatingTimes, IntegratedRates, PathGibbs, PoissonCounts, RaoTeh
 from .samplers.tube.blocks import BlockSampler
 from .samplers.tube.sampler import TubeSampler
 
 __all__ = [
+    "AbstractScheme",
     "BlockSampler",
+    "Bridges",
+    "CompensatingTimes",
     "Covariate",
     "EventObservations",
+    "GammaDeviations",
     "ImpossibleDataError",
     "IncidenceObservations",
     "InputError",
+    "IntegratedRates",
     "Model",
+    "Partition",
     "Path",
+    "PathGibbs",
+    "PoissonCounts",
     "Pooled",
     "Posterior",
     "Posteriors",
     "Problem",
+    "RaoTeh",
     "Reaction",
     "SamplingError",
     "SamplingWarning",
     "StateObservations",
     "Status",
+    "TruncatedNormalDeviations",
     "TubeSampler",
+    "Window",
     "check_feasible",
     "extend",
     "fit_mean_field",

@@ -1,0 +1,63 @@
+"""End-point conditioned bridges."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..errors import InputError
+from ..filtering.lattice import free_lattice
+from ..loops import on_cpu
+from ..problem import Problem
+from .base import AbstractScheme, Axes, Uniforms, Window, whole_number, with_fields
+from .partition import default_lag, part_of
+
+LONGER = 0.1  # the chance that a lag is longer by one more epoch
+
+
+class Bridges(AbstractScheme):
+    """At lagged epochs the path keeps its state, so the blocks between them are independent.
+
+    A sweep's lag is `lag` plus a geometric number, so it has no upper limit. The first and last states are
+    not pinned. With `side_by_side`, the default except on a CPU, the blocks run as one batch.
+    """
+
+    lag: int | None = eqx.field(static=True)
+    batched: bool | None = eqx.field(static=True)
+
+    def __init__(self, lag: int | None = None, *, side_by_side: bool | None = None):
+        self.lag, self.batched = None if lag is None else whole_number("lag", lag, 2), side_by_side
+
+    @property
+    def side_by_side(self) -> bool:
+        return not on_cpu() if self.batched is None else self.batched
+
+    def check(self, problem: Problem) -> None:
+        target = problem.target
+        moves = free_lattice(target, species=()).basis
+        for species in target.random_species:
+            unit = np.eye(moves.shape[1])[species]
+            if not np.allclose(np.rint(unit @ np.linalg.pinv(moves)) @ moves, unit):
+                raise InputError(
+                    f"No unseen events can undo a change in the unknown initial {target.model.species[species]}, "
+                    "so pinned states would freeze it. Use Partition() in place of Bridges()."
+                )
+
+    def prepared(self, problem: Problem, parameters: dict[str, Array], axes: int) -> AbstractScheme:
+        # A block must have room for a whole cycle of reactions, and for one to change places with it.
+        return with_fields(self, lag=self.lag or max(default_lag(axes), len(problem.target.hidden) + 1))
+
+    def stretch(self, uniform: Array) -> Array:
+        return jnp.floor(jnp.log(uniform) / np.log(LONGER))
+
+    def begin(self, uniforms: Uniforms) -> Array:
+        return jnp.array(True)
+
+    def draw(self, uniforms: Uniforms, memory: Any, position: Axes, centre: Axes) -> Window:
+        # An unknown initial state may have no bound, so it stays in a part of a random partition.
+        lower, upper = part_of(position, self.lag, uniforms[0])
+        return Window(
+            jnp.where(memory, lower, position), jnp.where(memory, upper, position), jnp.array(False)
+        )

@@ -1,0 +1,138 @@
+"""One sweep: a new path for each group, then new parameters."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ...auxiliary.base import AbstractScheme, with_fields
+from ...buffers import bucket
+from ...filtering.backward import backward
+from ...filtering.forward import forward
+from ...filtering.stencil import SEGMENT
+from ...loops import fused, over, select
+from ...observations.record import Record
+from ...paths.epochs import drop_virtual
+from ...paths.intensities import Intensities
+from ...paths.path import Path
+from ...paths.streams import branch, seed_of
+from ...target import Target
+from ..base import AbstractKernel, Info, State, Status, flag
+from ..rates import update_parameters
+from .algorithms import AbstractPathKernel
+from .blocks import Sampled, side_by_side
+from .chain import PaperChain, Steps, boxes_of, steps_of
+from .knots import knot_room
+from .layout import Geometry, Layout, Slabs, lay_out
+
+STOPS = Status.EPOCH_OVERFLOW | Status.BOX_OVERFLOW | Status.INVALID
+
+
+def room_for(cells: float) -> int:
+    return bucket(cells, least=16, steps_per_doubling=4)
+
+
+class GibbsKernel(AbstractKernel):
+    """`cells` is the room for one box, and `block_room` for one block's epochs if blocks run side by side.
+
+    `Info.outside` says that the filter lost the path to underflow, which then stayed as it was.
+    """
+
+    target: Target
+    kernel: AbstractPathKernel
+    scheme: AbstractScheme | None
+    geometry: Geometry
+    scales: Float[Array | np.ndarray, " size"]
+    cells: int = eqx.field(static=True)
+    block_room: int | None = eqx.field(static=True)
+
+    def step(self, key: PRNGKeyArray, state: State) -> tuple[State, Info]:
+        path_key, rates_key = jax.random.split(key)
+        path, statuses, lost, squares = self._each_group(self._new_path, path_key, state)
+        position, path, status = update_parameters(
+            rates_key, self.target, state.position, path, jnp.asarray(self.scales)
+        )
+        for reason in STOPS:
+            status |= flag(reason, statuses & int(reason))
+        position, path = select(status & int(STOPS) > 0, (state.position, state.path), (position, path))
+        info = Info(jnp.array(jnp.nan), lost.any(), status, squares.mean(axis=0))
+        return State(position, path, state.sweep + 1, state.cache), info
+
+    def survey(self, key: PRNGKeyArray, state: State) -> tuple[Array, Array, Array]:
+        """The epochs and cells that a sweep would need, and the mean square distance from the centre."""
+
+        def measure(key: PRNGKeyArray, rates: Intensities, record: Record, group: Array, path: Path) -> Any:
+            layout = self._lay_out(seed_of(key), rates, record, group, path)
+            return layout.candidates.epochs.count, layout.cells, layout.squares
+
+        epochs, cells, squares = self._each_group(measure, key, state)
+        return epochs.max(), cells.max(), squares.mean(axis=0)
+
+    def grown(self) -> "GibbsKernel":
+        block_room = self.block_room and bucket(1.5 * self.block_room, steps_per_doubling=2)
+        return with_fields(self, cells=room_for(1.3 * self.cells), block_room=block_room)
+
+    def memory(self, capacity: int) -> float:
+        slabs = knot_room(self.scheme, self.target.records.times.shape[1], capacity)
+        rows = slabs * (2 if self.geometry.lattice.counters else 1) + capacity / SEGMENT + 2 * SEGMENT + 20
+        if self.block_room and self.scheme and self.scheme.lag:
+            rows = (capacity / self.scheme.lag + 2) * (2 * self.block_room + 2 * SEGMENT + 20)
+        return 8.0 * (
+            self.cells * rows
+            + (capacity + slabs) * (20 + 6 * self.target.changes.shape[1]) * self.target.groups
+        )
+
+    def _each_group(self, function: Any, key: PRNGKeyArray, state: State) -> Any:
+        target = self.target
+
+        def of_group(key: PRNGKeyArray, group: Array, record: Record, path: Path) -> Any:
+            values = target.space.of_group(parameters, group)
+            psi = self.kernel.candidate_rate(target.model, values, path.start, path.end)
+            return function(key, Intensities(target.model, values, psi), record, group, path)
+
+        parameters, keys = target.space.constrain(state.position), jax.random.split(key, target.groups)
+        groups = jnp.arange(target.groups, dtype=jnp.int32)
+        return fused(lambda: over(of_group, keys, groups, target.records, state.path))
+
+    def _lay_out(self, seed: Array, rates: Intensities, record: Record, group: Array, path: Path) -> Layout:
+        return lay_out(seed, self.target, self.geometry, self.scheme, rates, record, group, path)
+
+    def _new_path(
+        self, key: PRNGKeyArray, rates: Intensities, record: Record, group: Array, path: Path
+    ) -> Any:
+        lattice, (layout_key, path_key) = self.geometry.lattice, jax.random.split(key)
+        seed = seed_of(layout_key)
+        layout = self._lay_out(branch(seed, 0), rates, record, group, path)
+        epochs = layout.candidates.epochs
+        too_long = epochs.count > path.capacity
+        too_wide = ~too_long & layout.valid & (layout.cells > self.cells)
+        count = jnp.where(too_long | too_wide | ~layout.valid, 0, layout.count)
+        steps = steps_of(branch(seed, 1), self.kernel, rates, lattice, record, layout, count)
+
+        def run(key: PRNGKeyArray, steps: Steps, slabs: Slabs, count: Array, pinned: Array | None) -> Sampled:
+            boxes = boxes_of(lattice, slabs, count, self.cells)
+            chain = PaperChain(
+                self.target, self.kernel, self.scheme, rates, record, steps, slabs, boxes, pinned
+            )
+            filtered = forward(chain, boxes)
+            boxes = eqx.tree_at(
+                lambda b: b.count, boxes, jnp.where(jnp.isfinite(filtered.log_total), count, 0)
+            )
+            return filtered.log_total, *backward(key, chain, boxes, filtered)
+
+        if self.block_room and self.scheme and self.scheme.lag:
+            sampled, fits = side_by_side(
+                path_key, run, lattice, steps, layout.slabs, count, self.scheme.lag, self.block_room
+            )
+            too_wide |= ~fits
+        else:
+            sampled = run(path_key, steps, layout.slabs, count, None)
+        total, initial, events = sampled
+        ran = (count > 0) & ~too_wide
+        status = flag(Status.EPOCH_OVERFLOW, too_long) | flag(Status.BOX_OVERFLOW, too_wide)
+        status |= flag(Status.INVALID, ~layout.valid | ran & jnp.isnan(total))
+        new = drop_virtual(epochs, events, path.start, path.end, initial[: len(path.initial)])
+        return select(ran & jnp.isfinite(total), new, path), status, ran & jnp.isinf(total), layout.squares
