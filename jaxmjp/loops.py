@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxtyping import Array, Shaped
 
+from .reductions import with_native_reductions
+
 try:
     from jax.experimental.scheduling_groups import xla_metadata_call
 except ImportError:  # experimental, and only a matter of speed
@@ -48,7 +50,7 @@ def fused(function: Callable[[], Result]) -> Result:
         # XLA aborts on an operand that optimisation has left unread, so a spare result reads each one.
         arrays = (jax.random.key_data(c) if _is_key(c) else c for c in constants)
         witness = sum((jnp.ravel(a)[0].astype(float) for a in arrays if jnp.size(a)), jnp.zeros(()))
-        return plain(constants), witness
+        return jax.core.eval_jaxpr(with_native_reductions(closed.jaxpr), constants), witness
 
     call = xla_metadata_call(reading_all, xla_cpu_small_call="true", inlineable="false")
     native: Any = jax.custom_batching.custom_vmap(lambda constants: call(constants)[0])
