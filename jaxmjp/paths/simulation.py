@@ -87,18 +87,24 @@ def as_key(key: Any) -> PRNGKeyArray:
 
 def draw(law: dist.Distribution, key: PRNGKeyArray) -> Array:
     """One number from `law`, or NaN if its arguments are invalid."""
-    value = jnp.asarray(_with_whole_trials(law).sample(key), float).reshape(())
-    return jnp.where(log_prob(law, value).reshape(()) > -jnp.inf, value, jnp.nan)
+    safe, valid = _safe_to_sample(law)
+    value = jnp.asarray(safe.sample(key), float).reshape(())
+    return jnp.where(valid & jnp.all(log_prob(law, value) > -jnp.inf), value, jnp.nan)
 
 
-def _with_whole_trials(law: Any) -> Any:
-    """Counts are floats here, and NumPyro's binomial sampler takes integers only."""
-    law = copy.copy(law)
+def _safe_to_sample(law: Any) -> tuple[dist.Distribution, Array]:
+    """NumPyro's binomial and Poisson samplers can hang on invalid arguments; the first needs integers."""
+    law, valid = copy.copy(law), jnp.array(True)
+    if "base_dist" in vars(law):
+        law.base_dist, valid = _safe_to_sample(law.base_dist)
     if isinstance(law, dist.BinomialProbs | dist.BinomialLogits | dist.BetaBinomial):
-        law.total_count = jnp.asarray(law.total_count).astype(int)
-    elif "base_dist" in vars(law):
-        law.base_dist = _with_whole_trials(law.base_dist)
-    return law
+        valid = valid & jnp.all((law.total_count >= 0) & (law.total_count % 1 == 0))
+        law.total_count = jnp.where(valid, law.total_count, 0).astype(int)
+    for kind, name, most in ((dist.BinomialProbs, "probs", 1.0), (dist.Poisson, "rate", 2.0**53)):
+        if isinstance(law, kind):
+            valid = valid & jnp.all((getattr(law, name) >= 0) & (getattr(law, name) <= most))
+            setattr(law, name, jnp.where(valid, getattr(law, name), 0.5))
+    return law, valid
 
 
 @eqx.filter_jit
