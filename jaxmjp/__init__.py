@@ -21,6 +21,7 @@ from .run.posterior import Posterior
 from .run.start import check_feasible
 from .samplers.base import Status
 from .samplers.paper import CompensatingTimes, IntegratedRates, PathGibbs, PoissonCounts, RaoTeh
+from .samplers.particles import ParticleSampler
 from .samplers.tube.blocks import BlockSampler
 from .samplers.tube.sampler import TubeSampler
 
@@ -38,6 +39,7 @@ __all__ = [
     "IntegratedRates",
     "Model",
     "Partition",
+    "ParticleSampler",
     "Path",
     "PathGibbs",
     "PoissonCounts",

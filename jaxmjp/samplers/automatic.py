@@ -7,6 +7,7 @@ from jaxtyping import PRNGKeyArray
 
 from ..problem import Problem
 from .base import AbstractSampler, Routine, State, Tuned
+from .particles import ParticleSampler, particle_cost
 from .tube.blocks import BlockSampler
 from .tube.sampler import tune_tube, whole_path_tuner
 
@@ -23,7 +24,7 @@ class AutomaticSampler(AbstractSampler):
     def warm_up(self, problem: Problem, start: State, key: PRNGKeyArray, chains: int) -> Routine[Tuned]:
         tuner = whole_path_tuner(problem, start)
         rank = tuner.lattice.rank
-        by_particles = functools.cache(lambda: np.inf)
+        by_particles = functools.cache(lambda: particle_cost(problem, start, key))
 
         def affordable(sweep: float) -> bool:
             if sweep < CHEAP_TUBE:
