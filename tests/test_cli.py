@@ -1,0 +1,138 @@
+"""The command line, in this process. tests/test_wheel.py runs it as installed."""
+
+import csv
+import io
+import signal
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+
+import jaxmjp as mjp
+from jaxmjp import cli, commands
+from jaxmjp.io.export import csv_text
+from jaxmjp.io.posterior_file import load_posterior
+from jaxmjp.synthetic import simulate_data
+
+DEATH = """
+reactions = "death: X -> 0 @ mu * X"
+[initial]
+X = 9
+[parameters]
+mu = "Gamma(2, 3)"
+[[observations]]
+file = "data.txt"
+"""
+STATES = DEATH + 'kind = "states"\ntime = "t"\ncolumns = { n = "X" }\n'
+EVENTS = DEATH + 'kind = "events"\ntime = "t"\nreaction = "death"\n'
+
+
+@pytest.fixture
+def run(capsys, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(cli, "_configure_jax", lambda: None)  # its settings would outlive the test
+
+    def run(command, problem=None, data="t n\n1 7\n2 4\n"):
+        if problem is not None:
+            Path("p.toml").write_text(problem)
+            Path("data.txt").write_text(data)
+        try:
+            status = cli.main(command.split())
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run
+
+
+def test_check_shows_what_was_read(run):
+    status, out, _ = run("check p.toml", STATES, "t n\n1 7\n2 NA\n3 2\n")
+    assert status == 0
+    assert "3 rows of states from time 1 to time 3\n  n: 2 to 7, 1 missing" in out
+
+
+@pytest.mark.parametrize(
+    ("command", "data", "message"),
+    [
+        ("check p.toml", "t n\n1 4\n2 7\n", "time 2"),
+        ("fit p.toml", "t n\n1 7\n2 x\n3 1\n", "row 3, column 2"),
+        ("fit q.toml", "", "Did you mean 'p.toml'"),
+        ("fit p.toml --chains 0", "", "whole number from 1"),
+        ("fit p.toml --out data.txt/results", "t n\n1 7\n", "Cannot write in"),
+        ("simulate p.toml", "t n\n1 7\n", "--set mu=VALUE"),
+        ("simulate p.toml --set mu", "", "NAME=NUMBER"),
+        ("simulate p.toml --set mu=1 nu=1", "t n\n1 7\n", "Unknown parameter 'nu'"),
+        ("simulate p.toml --set mu=1 --out .", "t n\n1 7\n", "would be replaced"),
+    ],
+)
+def test_bad_input_is_one_message(run, command, data, message):
+    status, out, error = run(command, STATES, data)
+    assert (status, out) == (2, "")
+    assert message in error and "Traceback" not in error
+    assert (Path("p.toml").read_text(), Path("data.txt").read_text()) == (STATES, data)
+
+
+def test_an_unexpected_failure_hides_its_traceback_unless_asked(run, monkeypatch):
+    monkeypatch.setattr(commands, "check_feasible", lambda problem: 1 / 0)
+    status, _, error = run("check p.toml", STATES)
+    assert status == 1 and "--traceback" in error
+    with pytest.raises(ZeroDivisionError):
+        run("check p.toml --traceback")
+
+
+def test_fit_passes_its_options_on_and_an_interrupted_run_is_still_written(run, monkeypatch):
+    calls = []
+
+    def sample_then_absorb_ctrl_c(problem, **options):
+        calls.append(options)
+        posterior = mjp.sample(problem, **options)
+        with pytest.raises(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+        return posterior
+
+    monkeypatch.setattr(commands, "sample", sample_then_absorb_ctrl_c)
+    monkeypatch.setattr(commands, "write_plots", lambda *_: None)
+    options = (
+        "--seed 5 --chains 2 --draws 50 --target-ess 200 --sampler tube --checkpoint run.npz --out results"
+    )
+    status, out, _ = run(f"fit p.toml {options}", STATES)
+    assert status == 130 and "mu" in out and Path("run.npz").exists()
+    assert calls[0]["key"] == jax.random.key(5) and isinstance(calls[0]["sampler"], mjp.TubeSampler)
+    draws = load_posterior("results/posterior.npz").draws["mu"]
+    assert draws.shape[0] == 2 and draws.shape[1] > 50
+    assert_array_equal(mjp.read_table("results/draws.csv").numbers("mu"), draws.ravel())
+    assert mjp.read_table("results/summary.csv").numbers("mean") == pytest.approx([draws.mean()])
+
+
+@pytest.mark.parametrize(
+    ("problem", "data"),
+    [
+        (STATES + "[final]\nX = 4", "t;n\n0,5;NA\n2;4\n"),
+        (STATES.replace('"t"', "1").replace("n = ", "2 = "), "1 7\n2 4\n"),
+        (STATES + 'group = "id"', "id t n\n=a 2020-01-01 9\nb 2020-01-03 4\n"),
+        (EVENTS + 'marks = { n = "Poisson(X)" }', "t n\n2020-01-01 7\n2020-01-03 4\n"),
+        (EVENTS + "daily = true", "t\n0\n3\n"),
+    ],
+    ids=["final", "positions", "groups", "events", "daily"],
+)
+def test_simulated_files_load_as_the_simulated_problem(run, problem, data):
+    assert run("simulate p.toml --set mu=0.6 --seed 3 --out new", problem, data)[0] == 0
+    expected, _ = simulate_data(mjp.load_problem("p.toml"), {"mu": 0.6}, key=jax.random.key(3))
+    loaded = mjp.load_problem("new/p.toml")
+    assert loaded.origin == expected.origin
+    for field in ("times", "values", "event_times", "event_marks"):
+        found, wanted = (getattr(each.target.records, field) for each in (loaded, expected))
+        np.testing.assert_allclose(found, wanted, atol=1e-10)
+    assert run("simulate p.toml --set mu=0.6 --seed 3")[1] == Path("new/data.csv").read_text()
+
+
+@given(st.text('=+-@ \t\r\n;,"a1', min_size=1), st.sampled_from(",;\t"))
+def test_no_name_becomes_a_formula(name, delimiter):
+    text = csv_text([name], [[name]])
+    for row in csv.reader(io.StringIO(text, newline=""), delimiter=delimiter):
+        for cell in map(str.strip, row):
+            assert not cell.startswith(tuple("=+-@")) or cell[1:].isdigit()
