@@ -35,7 +35,7 @@ class Walker(NamedTuple):
     state: Float[Array, " species"]
     window: Float[Array, ""]
     rejections: Int[Array, ""]
-    count: Int[Array, ""]
+    count: Int[Array, ""]  # type: ignore
     fault: Int[Array, ""]
 
 
@@ -61,7 +61,7 @@ def run(
 
         def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             i, old, times, reactions = carry
-            new, reaction = _step(model, parameters, old, end, longest, at(uniforms, i))
+            new, reaction = next_candidate(model, parameters, old, end, longest, at(uniforms, i))
             new = new._replace(fault=jnp.where(new.count > limit, jnp.int32(Fault.OVERFLOW), new.fault))
             # A step without an event leaves padding, and events past the capacity go to a spare slot.
             times = put(times, old.count, jnp.where(reaction >= 0, new.t, jnp.inf))
@@ -85,7 +85,7 @@ def run(
     return Path(start, end, initial, times[:capacity], reactions[:capacity], unseen, last.count), last
 
 
-def _step(
+def next_candidate(
     model: Model, parameters: Values, old: Walker, end: Array, longest: Array, uniforms: Float[Array, " 2"]
 ) -> tuple[Walker, Int[Array, ""]]:
     """Move to the next candidate time or the end of the window. The reaction that fired, or -1, comes too."""

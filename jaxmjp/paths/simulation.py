@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, PRNGKeyArray
+from jax.core import Tracer
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from ..buffers import bucket, take
 from ..distributions import log_prob, with_array_leaves
@@ -67,7 +68,7 @@ def simulate(
         return _simulate(model, inputs, laws, key, shape, room, np.asarray(min(limit, 2**31 - 2), np.int32))
 
     path, last = attempt(int(capacity or min(limit, 1024 if size <= 1024 else 64)))
-    if isinstance(last.fault, jax.core.Tracer):
+    if isinstance(last.fault, Tracer):
         if capacity is None:
             raise InputError("Under jit or vmap, `simulate` needs `capacity`: the most events in one path.")
         return _marked(path, last.fault)
@@ -98,8 +99,9 @@ def _safe_to_sample(law: Any) -> tuple[dist.Distribution, Array]:
     if "base_dist" in vars(law):
         law.base_dist, valid = _safe_to_sample(law.base_dist)
     if isinstance(law, dist.BinomialProbs | dist.BinomialLogits | dist.BetaBinomial):
-        valid = valid & jnp.all((law.total_count >= 0) & (law.total_count % 1 == 0))
-        law.total_count = jnp.where(valid, law.total_count, 0).astype(int)
+        trials = jnp.asarray(law.total_count)
+        valid = valid & jnp.all((trials >= 0) & (trials % 1 == 0))
+        law.total_count = jnp.where(valid, trials, 0).astype(int)
     for kind, name, most in ((dist.BinomialProbs, "probs", 1.0), (dist.Poisson, "rate", 2.0**53)):
         if isinstance(law, kind):
             valid = valid & jnp.all((getattr(law, name) >= 0) & (getattr(law, name) <= most))
@@ -109,7 +111,13 @@ def _safe_to_sample(law: Any) -> tuple[dist.Distribution, Array]:
 
 @eqx.filter_jit
 def _simulate(
-    model: Model, inputs: Any, laws: Values, key: Array, shape: tuple[int, ...], capacity: int, limit: Array
+    model: Model,
+    inputs: Any,
+    laws: Values,
+    key: Array,
+    shape: tuple[int, ...],
+    capacity: int,
+    limit: ArrayLike,
 ) -> tuple[Path, Walker]:
     def one(key: Array, inputs: Any) -> tuple[Path, Walker]:
         parameters, counts, start, end = inputs
@@ -206,12 +214,12 @@ def _error(model: Model, parameters: Values, last: Walker, limit: int, chosen: b
                 f"The bound on the rates is infinite or far too loose {place}. Keep the rates finite, or "
                 "give the reaction a tighter `bound`."
             )
-        case Fault.OVERFLOW:
-            remedy = (
-                "raise `capacity` or leave it out"
-                if chosen
-                else "simulate fewer paths at once, or give a `capacity`"
-            )
+        case Fault.OVERFLOW if chosen:
             return SamplingError(
-                f"A path passed {limit:,} events {place}. If the population is not exploding, {remedy}."
+                f"A path passed {limit:,} events {place}. Raise `capacity`, or leave it out."
+            )
+        case Fault.OVERFLOW:
+            return SamplingError(
+                f"A path passed {limit:,} events {place}. If the population is exploding, end sooner or "
+                "bound it in the model. If not, simulate fewer paths at once, or give a `capacity`."
             )

@@ -19,15 +19,15 @@ class Labels:
     species: tuple[str, ...]
     changes: Int[np.ndarray, "reaction species"]
     groups: tuple[Any, ...] | None
-    start: float | None  # None if it is unknown
+    fixed: dict[str, float]  # with the start time, if it is known
     discrete: tuple[str, ...]  # the free parameters that take whole values
 
     @classmethod
     def of(cls, problem: Problem) -> "Labels":
         model, space = problem.model, problem.target.space
-        start = float(space.fixed[START]) if START in space.fixed else None
+        fixed = {name: float(value) for name, value in space.fixed.items()}
         discrete = tuple(name for name, p in space.priors.items() if p is not None and p.is_discrete)
-        return cls(problem.origin, model.species, model.changes, problem.groups, start, discrete)
+        return cls(problem.origin, model.species, model.changes, problem.groups, fixed, discrete)
 
     def to_times(self, times: Any) -> Float[np.ndarray, " time"]:
         numbers, dated = read_times(times, "requested")
@@ -67,10 +67,10 @@ class Labels:
         return self.species.index(name)
 
     def check_span(self, times: Float[np.ndarray, " time"], end: float) -> None:
-        if self.start is not None and (times < self.start).any():
+        if (times < self.fixed.get(START, -np.inf)).any():
             raise InputError(
                 f"There is no state at {self.describe_time(times.min())}, before the start, "
-                f"{self.describe_time(self.start)}; ask for later times."
+                f"{self.describe_time(self.fixed[START])}; ask for later times."
             )
         if (times > end).any():
             raise InputError(

@@ -1,13 +1,16 @@
 """The result of a run: draws of the parameters and of the hidden paths."""
 
 import functools
-from typing import Any
+import os
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from ..buffers import take
 from ..errors import InputError
@@ -15,13 +18,16 @@ from ..parameters import ParameterSpace
 from ..paths import tally
 from ..paths.path import Path
 from ..problem import Problem
-from . import diagnostics
+from . import diagnostics, export, predictive, quantities
 from .labels import Labels
+
+if TYPE_CHECKING:
+    import xarray
 
 
 @eqx.filter_jit
-def _constrain(space: ParameterSpace, positions: Float[Array, "chain draw size"]) -> dict[str, Array]:
-    return jax.vmap(jax.vmap(space.constrain))(positions)
+def _constrain(space: ParameterSpace, positions: Float[ArrayLike, "chain draw size"]) -> dict[str, Array]:
+    return jax.vmap(jax.vmap(space.constrain))(jnp.asarray(positions))
 
 
 class Posterior:
@@ -31,9 +37,11 @@ class Posterior:
     draws on the unconstrained scale, `thin` is the number of sweeps a draw, and `sampler` says what ran.
     """
 
+    saved_description: dict[str, Any] | None = None  # of the problem, in a posterior read from a file
+
     def __init__(
         self,
-        problem: Problem,
+        problem: Problem | None,
         positions: Float[np.ndarray, "chain draw size"],
         paths: Path,
         path_draws: Int[np.ndarray, " kept"],
@@ -43,13 +51,26 @@ class Posterior:
         thin: int,
         resume: dict[str, np.ndarray] | None = None,
     ):
-        self.problem = problem
+        self._problem = problem
         self.positions, self.paths, self.path_draws = (
             np.asarray(positions),
             paths,
             np.asarray(path_draws, int),
         )
         self.seconds, self.sampler, self.stats, self.thin, self.resume = seconds, sampler, stats, thin, resume
+
+    @property
+    def has_problem(self) -> bool:
+        return self._problem is not None
+
+    @property
+    def problem(self) -> Problem:
+        if self._problem is None:
+            raise InputError(
+                "This needs the problem, which the file could not hold whole (it has Python functions, say). "
+                "Build it again and pass it: load_posterior(path, problem=problem)."
+            )
+        return self._problem
 
     @functools.cached_property
     def labels(self) -> Labels:
@@ -76,24 +97,79 @@ class Posterior:
 
     def paths_of(self, group: Any = None) -> Path:
         """The kept paths of one group, with axes (chain, kept draw)."""
-        if not len(self.path_draws):
-            raise InputError("This posterior holds no paths; sample again and keep some.")
+        self.require_paths()
         return take(self.paths, np.s_[:, :, self.labels.group_index(group)])
 
-    def summary(self, probability: float = 0.95) -> pd.DataFrame:
-        """For each free parameter its mean, sd, equal-tailed interval, effective sample size and R-hat."""
-        return diagnostics.summarize(self.labels.scalars(self.draws), probability)
+    def require_paths(self) -> None:
+        if not len(self.path_draws):
+            raise InputError("This posterior holds no paths; sample again and keep some.")
+
+    def summary(self, derived: Mapping[str, Any] | None = None, *, probability: float = 0.95) -> pd.DataFrame:
+        """For each free parameter its mean, sd, equal-tailed interval, effective sample size and R-hat.
+
+        `derived` adds rows by name: whatever `derive` takes, or arrays with axes (chain, draw).
+        """
+        extra = {name: quantities.read(self, name, source) for name, source in (derived or {}).items()}
+        return diagnostics.summarize(self.labels.scalars(self.draws | extra), probability)
+
+    def derive(self, quantity: str | Callable[..., Any]) -> Float[np.ndarray, "chain draw ..."]:
+        """Draws of text such as "beta * 254 / gamma", or of a JAX function of one dictionary of parameters.
+
+        There is a last axis of groups if it reads a pooled parameter.
+        """
+        return quantities.derive(self, quantity)
+
+    def peak(self, species: str, group: Any = None) -> quantities.Peak:
+        """The greatest count in each kept path, and when it was first reached: `.size` and `.time`."""
+        return quantities.peak(self, species, group)
+
+    def predictive(
+        self, *, key: PRNGKeyArray, given_path: bool = False
+    ) -> dict[str, Float[np.ndarray, "chain kept row"]]:
+        """Replicated data for each column, in the order of its rows, with NaN where the data are missing.
+
+        Each replicate follows a new path from the start; with `given_path`, only the noise is new. For
+        events, under the reaction's name, it is the number seen up to each observed time.
+        """
+        return predictive.replicate(self, key, given_path)
+
+    def forecast(
+        self, times: Any, *, key: PRNGKeyArray, group: Any = None, parameters: Mapping[str, Any] | None = None
+    ) -> dict[str, Float[np.ndarray, "chain kept time"]]:
+        """Each kept path, simulated onward from its end to increasing `times`.
+
+        The result has each species, each reaction's firings since the previous time (or the end), and
+        "observed_NAME" for each column of the data. `parameters` replaces some from the end on, by
+        numbers or by arrays with axes (chain, draw).
+        """
+        return predictive.forecast(self, times, key, group, parameters or {})
+
+    def to_xarray(self, times: Any = None, group: Any = None) -> "xarray.Dataset":
+        """The parameters over `draw`, and the states over `path_draw` at `times`, by default the data's."""
+        return export.to_xarray(self, times, group)
+
+    def to_arviz(self, times: Any = None, group: Any = None, *, key: PRNGKeyArray | None = None) -> Any:
+        """An `InferenceData` for ArviZ 0.x, or a `DataTree` for 1.x. With a `key` it has predictive draws."""
+        return export.to_arviz(self, times, group, key)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write one file, atomically, for `load_posterior`."""
+        from ..io.posterior_file import save_posterior  # which imports this module
+
+        save_posterior(self, path)
 
     def mixing_problems(self) -> list[str]:
         """Reasons not to trust the draws: none, if the chains seem to have mixed."""
-        quantities = self.labels.scalars(self.draws)
+        watched = self.labels.scalars(self.draws)
         discrete = set(self.labels.scalars({name: self.draws[name] for name in self.labels.discrete}))
-        if not quantities and len(self.path_draws):
-            # With every parameter fixed, only the paths can tell.
+        if not watched and len(self.path_draws):
+            # With every parameter fixed, only the paths can tell; with no hidden event, they cannot move.
             times = np.asarray(self.paths.times)
-            quantities = {"the sum of event times": np.where(np.isfinite(times), times, 0).sum(axis=(2, 3))}
-            discrete = set(quantities)
-        return diagnostics.mixing_problems(quantities, discrete)
+            watched = {"the sum of event times": np.where(np.isfinite(times), times, 0).sum(axis=(2, 3))}
+            discrete = (
+                set() if np.any(self.paths.count > np.sum(self.paths.seen >= 0, axis=-1)) else set(watched)
+            )
+        return diagnostics.mixing_problems(watched, discrete)
 
     def __repr__(self) -> str:
         chains, draws = self.positions.shape[:2]
