@@ -195,6 +195,7 @@ def test_a_doubt_names_the_setting_that_decides_it(read, content, setting, value
         (b"\xd0\xcf\x11\xe0", "old or encrypted Excel"),
         (b"t,n\n1,2\n\x00\x01", "not a text file"),
         ("\n\n", "is empty"),
+        (("t,n" + ",a" * 3000 + "\n" + "1,2\n" * 3000).encode(), "limit of 5,000,000 cells"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

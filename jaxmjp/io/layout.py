@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from ..errors import InputError
 from .cells import MISSING, is_value, is_word
-from .grid import WHITESPACE, Grid, Row
+from .grid import MAX_CELLS, WHITESPACE, Grid, Row
 
 _SAMPLE_ROWS = 500
 _SPREADSHEET_ERRORS = ("#DIV/0!", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!")
@@ -29,6 +29,8 @@ def find_layout(
         raise InputError(f"{grid.name} is empty.")
     headers, rows = _without_row_names(grid, headers, rows, row_names)
     width = len(headers) or max(len(_trimmed(row.cells)) for row in rows)
+    if width * len(rows) > MAX_CELLS:  # short rows are about to be padded
+        raise InputError(f"{grid.name} has more than the limit of {MAX_CELLS:,} cells.")
     if names is not None and len(names) != width:
         raise InputError(f"{grid.name} has {width} columns, but names lists {len(names)}. Name each one.")
     return list(names or headers or [""] * width), _rectangular(grid, rows, width)
