@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from made_up import made_up
 from numpy.testing import assert_array_equal
 
 import jaxmjp as mjp
@@ -87,23 +88,21 @@ def test_an_unexpected_failure_hides_its_traceback_unless_asked(run, monkeypatch
 def test_fit_passes_its_options_on_and_an_interrupted_run_is_still_written(run, monkeypatch):
     calls = []
 
-    def sample_then_absorb_ctrl_c(problem, **options):
+    def absorb_ctrl_c(problem, **options):
         calls.append(options)
-        posterior = mjp.sample(problem, **options)
         with pytest.raises(KeyboardInterrupt):
             signal.raise_signal(signal.SIGINT)
-        return posterior
+        return made_up(problem, draws=20)
 
-    monkeypatch.setattr(commands, "sample", sample_then_absorb_ctrl_c)
+    monkeypatch.setattr(commands, "sample", absorb_ctrl_c)
     monkeypatch.setattr(commands, "write_plots", lambda *_: None)
-    options = (
-        "--seed 5 --chains 2 --draws 50 --target-ess 200 --sampler tube --checkpoint run.npz --out results"
-    )
-    status, out, _ = run(f"fit p.toml {options}", STATES)
-    assert status == 130 and "mu" in out and Path("run.npz").exists()
-    assert calls[0]["key"] == jax.random.key(5) and isinstance(calls[0]["sampler"], mjp.TubeSampler)
+    options = "--seed 5 --chains 2 --draws 50 --target-ess 200 --sampler tube --checkpoint run --quiet"
+    status, out, error = run(f"fit p.toml {options} --out results", STATES)
+    assert (status, error) == (130, "jaxmjp: interrupted.\n") and "mu" in out
+    [call] = calls
+    assert call.pop("key") == jax.random.key(5) and isinstance(call.pop("sampler"), mjp.TubeSampler)
+    assert call == {"chains": 2, "draws": 50, "target_ess": 200, "checkpoint": Path("run"), "progress": False}
     draws = load_posterior("results/posterior.npz").draws["mu"]
-    assert draws.shape[0] == 2 and draws.shape[1] > 50
     assert_array_equal(mjp.read_table("results/draws.csv").numbers("mu"), draws.ravel())
     assert mjp.read_table("results/summary.csv").numbers("mean") == pytest.approx([draws.mean()])
 

@@ -96,7 +96,8 @@ def _problem_content(
     def moment(time: float) -> Any:
         return time if simulated.origin is None else simulated.to_dates(time).item()
 
-    content = source.content | {"observations": list(map(_block_content, source.blocks, names))}
+    content = dict(source.content)
+    content["observations"] = list(map(_block_content, source.blocks, names))
     if "sbml" in content:
         content["sbml"] = moved(content["sbml"])
     if "covariates" in content:
