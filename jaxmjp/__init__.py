@@ -5,6 +5,14 @@ from .errors import ImpossibleDataError, InputError, SamplingError, SamplingWarn
 from .io.problem_file import load_problem
 from .io.sbml import load_sbml
 from .io.table import read_table
+from .likelihood import (
+    Likelihood,
+    log_likelihood,
+    maximum_a_posteriori,
+    maximum_likelihood,
+    prepare_likelihood,
+    state_probabilities,
+)
 from .mean_field import fit_mean_field, mean_field
 from .model import library as models
 from .model.covariate import Covariate
@@ -37,9 +45,10 @@ __all__ = [
     "IncidenceObservations",
     "InputError",
     "IntegratedRates",
+    "Likelihood",
     "Model",
-    "Partition",
     "ParticleSampler",
+    "Partition",
     "Path",
     "PathGibbs",
     "PoissonCounts",
@@ -61,11 +70,16 @@ __all__ = [
     "fit_mean_field",
     "load_problem",
     "load_sbml",
+    "log_likelihood",
+    "maximum_a_posteriori",
+    "maximum_likelihood",
     "mean_field",
     "models",
     "path_log_density",
+    "prepare_likelihood",
     "read_table",
     "sample",
     "sample_many",
+    "state_probabilities",
     "warm_up",
 ]

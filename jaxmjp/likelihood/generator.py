@@ -1,0 +1,155 @@
+"""The forward equation of one slab, on its box."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
+from jaxtyping import Array, Bool, Float
+
+from ..filtering.boxes import Cells, grid
+from ..loops import at
+from ..model.formula import Values
+from ..parameters import START
+from ..target import Target
+from .series import Row, Step, series, shifted, steps_needed
+from .slabs import Slab, Slabs
+
+EVOLVED = "evolved"
+SOLVER_CHECKPOINTS = 64
+
+
+class Rates(NamedTuple):
+    total: Row
+    moves: list[Row]  # unseen firings of each free reaction that stay in the box
+    invalid: Bool[Array, " cell"]
+
+
+class Evolved(NamedTuple):
+    row: Row
+    invalid: Bool[Array, ""]  # mass reached a negative or NaN rate
+    too_fast: Bool[Array, ""]
+
+
+@jax.custom_vjp
+def _tidy(values: Row) -> Row:
+    return values
+
+
+_tidy.defvjp(lambda values: (values, None), lambda _, slope: (jnp.where(jnp.isnan(slope), 0.0, slope),))
+
+
+class Generator:
+    """`watch` is zero. The gradient for it is the expected number of times that the path enters each margin."""
+
+    def __init__(self, target: Target, slabs: Slabs, slab: Slab, parameters: Values, watch: Any = None):
+        self.target, self.slabs, self.slab, self.watch = target, slabs, slab, watch
+        self.parameters = target.space.of_group(parameters, slab.group)
+        lattice, origin = slabs.boxes.lattice, at(slabs.boxes.origins, slab.index)
+        self.grid = box = grid(slabs.boxes, slab.index)
+        self.states = [origin[i] + offset for i, offset in enumerate(box.offsets(lattice))]
+        self.live = box.real & target.model.admits(self.states)
+        shifts = [list(lattice.shifts[reaction]) for reaction in lattice.reactions]
+        self.offsets = [box.index(shift) for shift in shifts]
+        self.kept = [
+            self._kept([c + s for c, s in zip(box.coordinates, shift, strict=True)]) for shift in shifts
+        ]
+        begin = jnp.where(jnp.isnan(slab.begin), parameters.get(START, 0.0), slab.begin)
+        self.begin = begin + slab.shares[0] * (slab.end - begin)
+        self.length = (slab.shares[1] - slab.shares[0]) * (slab.end - begin)
+
+    def cellwise(self, function: Callable[[Cells, Values], Any]) -> Row:
+        """`function(state, parameters)`, where a cell that is impossible cannot spoil the gradient with NaN."""
+        spread = {
+            name: _tidy(jnp.broadcast_to(value, self.live.shape)) for name, value in self.parameters.items()
+        }
+        return jax.vmap(function)([jnp.where(self.live, jnp.maximum(x, 0), 0) for x in self.states], spread)
+
+    def watched(self, coordinates: Cells | None = None) -> Any:
+        """One, as a factor for being in a margin or, given the cells moved to, for entering one."""
+        if self.watch is None:
+            return 1.0
+        inside = self._in_margins(self.grid.coordinates)
+        inside = inside if coordinates is None else self._in_margins(coordinates) & ~inside
+        return 1 + (inside * self.watch[..., None]).sum(axis=(0, 1))
+
+    def _in_margins(self, coordinates: Cells) -> Bool[Array, "axis 2 cell"]:
+        walls = zip(coordinates, self.grid.widths, self.slab.margins, strict=True)
+        return jnp.array([[c < margins[0], c >= width - margins[1]] for c, width, margins in walls])
+
+    def _kept(self, coordinates: Cells) -> Row:
+        return self.grid.holds(coordinates) * self.watched(coordinates)
+
+    def rates(self, t: Any) -> Rates:
+        target, free = self.target, self.slabs.boxes.lattice.reactions
+        rates = [
+            self.cellwise(lambda x, p, r=r: target.model.rate(r, t, x, p))
+            for r in range(len(target.reporting))
+        ]
+        unseen = [
+            rates[r] * (1 - self.cellwise(lambda x, p, r=r: target.seen_probability(r, t, x, p)))
+            if r in target.reported
+            else rates[r]
+            for r in free
+        ]
+        valid = jnp.array([(rate >= 0) & (rate < jnp.inf) for rate in (*rates, *unseen)]).all(axis=0)
+        usable = self.live & valid
+        moves = [jnp.where(usable, rate, 0.0) * kept for rate, kept in zip(unseen, self.kept, strict=True)]
+        return Rates(jnp.where(usable, sum(rates), 0.0), moves, self.live & ~valid)
+
+    def most_events(self) -> Float[Array, ""]:
+        """The greatest total rate in the middle of the slab, times its length."""
+        return jax.lax.stop_gradient(self.rates(self.begin + self.length / 2).total.max() * self.length)
+
+    def evolve(self, row: Row) -> Evolved:
+        events = self.most_events()
+        too_fast = events > self.slabs.most_events
+        length, events = (jnp.where(too_fast, 0.0, x) for x in (self.length, events))
+        row, invalid, failed = (self._solve if self.slabs.settings.solved else self._sum)(row, length, events)
+        return Evolved(row, invalid | (length < 0), too_fast | failed)
+
+    def _sum(self, row: Row, length: Array, events: Array) -> tuple[Row, Array, Array]:
+        total, moves, invalid = self.rates(self.begin + self.length / 2)
+        mean = jnp.where(length > 0, jnp.maximum(events * (1 + 1e-12), 1e-6), 0.0)
+        scale = length / jnp.where(length > 0, mean, 1.0)
+        steps = jnp.where(length > 0, steps_needed(mean, sum(self.grid.widths) - len(self.grid.widths)), 0)
+        step = Step(1 - scale * total, [scale * move for move in moves], self.offsets)
+        row = checkpoint_name(
+            series(self.slabs.settings.room, row, step, mean, (steps / 2).astype(jnp.int32)), EVOLVED
+        )
+        return row, (invalid & (row > 0)).any() & (length > 0), jnp.array(False)
+
+    def _solve(self, row: Row, length: Array, events: Array) -> tuple[Row, Array, Array]:
+        def drift(share: Any, state: tuple[Row, Array], _: None) -> tuple[Row, Array]:
+            # Just inside the slab, since a rate may jump at either end.
+            total, moves, invalid = self.rates(self.begin + length * jnp.clip(share, 1e-12, 1 - 1e-12))
+            row = state[0]
+            arrivals = sum(
+                shifted(row * move, offset) for move, offset in zip(moves, self.offsets, strict=True)
+            )
+            return length * (arrivals - total * row), length * jnp.where(invalid, row, 0.0).sum()
+
+        longest = jax.lax.stop_gradient(
+            1 / jnp.maximum(1, jnp.maximum(events, length / self.slabs.longest_step))
+        )
+        controller = diffrax.PIDController(
+            self.slabs.rtol,
+            self.slab.floor,
+            dtmin=1e-11,
+            dtmax=longest,
+            norm=lambda errors: jnp.abs(errors[0]).max(),  # every cell counts: the data may pick out any
+        )
+        solution: Any = diffrax.diffeqsolve(
+            diffrax.ODETerm(drift),
+            diffrax.Tsit5(),
+            *(0.0, 1.0, 1.0, (row, jnp.zeros(()))),
+            stepsize_controller=controller,
+            adjoint=diffrax.RecursiveCheckpointAdjoint(SOLVER_CHECKPOINTS),
+            max_steps=2**17,
+            throw=False,
+        )
+        row, spoiled = (final[0] for final in solution.ys)
+        failed = solution.result != diffrax.RESULTS.successful
+        return jnp.where(failed, 0.0, jnp.abs(row)), ~failed & (spoiled != 0), failed

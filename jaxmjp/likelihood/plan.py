@@ -1,0 +1,283 @@
+"""The boxes of a likelihood, widened on the host until they hold the paths that explain the data."""
+
+import warnings
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+
+from ..buffers import bucket
+from ..errors import InputError, SamplingError, SamplingWarning
+from ..filtering.lattice import free_lattice
+from ..model.formula import Formula, Values
+from ..parameters import START
+from ..problem import Problem
+from ..run.start import check_feasible, find_start
+from ..samplers.base import State
+from ..target import Target
+from .forward import NOTHING, Outcome, Survey, evaluate, most_events, survey
+from .generator import SOLVER_CHECKPOINTS
+from .ranges import Ranges, cuts_along, proven_ranges, ranges_near
+from .schedule import make_schedule
+from .series import Room, steps_needed
+from .slabs import Pieces, Settings, Slabs, StartKind, lay_out, whole_pieces
+from .start_times import first_panels
+
+ROUNDS = 40
+ROUNDS_WITHOUT_MASS = 6
+CHEAP = 3e7  # updates of cells; below it, boxes hold every possible path and never need widening
+MOST_WORK = 1e12  # updates of cells, at a nanosecond or two each
+
+
+class Plan:
+    """`queries` are times at which the state is wanted. With `filtered`, later data must not narrow the boxes."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        start_given: bool,
+        tolerance: float,
+        max_memory: float,
+        queries: Sequence[float] | np.ndarray = (),
+        filtered: bool = False,
+    ):
+        if not 1e-12 <= tolerance < 1:
+            raise InputError(f"The tolerance is {tolerance}; give a number from 1e-12 to below 1.")
+        self.problem, self.tolerance, self.max_memory, self.filtered = (
+            problem,
+            tolerance,
+            max_memory,
+            filtered,
+        )
+        self.target = target = problem.target
+        self.lattice = free_lattice(target)
+        self.start: StartKind = "given" if start_given else "entering" if target.groups == 1 else "shared"
+        self.panels = None if start_given else first_panels(target.space, float(self.guide.path.start[0]))
+        self.solved = _varies_within_slabs(target)
+        self._place_boxes(np.asarray(queries, float))
+        self.floor = np.full(len(self.schedule.end), 1e-6 * tolerance)
+        # Short slabs keep the solver within its checkpoints, and keep the series' rows from underflowing.
+        self.events_per_slab = 24.0 if self.solved else 2048.0 if not target.reported else 512.0
+        self.cells = 0
+
+    @cached_property
+    def guide(self) -> State:
+        return find_start(self.problem, 0)
+
+    def _place_boxes(self, queries: np.ndarray) -> None:
+        target, lattice = self.target, self.lattice
+        self.schedule = make_schedule(target, queries)
+        self.box = self.limits = proven_ranges(target, lattice, self.schedule, not self.filtered)
+        widths = self.limits.widths
+        cells = widths.prod(axis=1).max()
+        if cells > 256 and cells * (widths.sum(axis=1) + 30).sum() * (1 + 30 * self.solved) > CHEAP:
+            self.schedule = make_schedule(
+                target, queries, cuts_along(self.guide.path, lattice, self.schedule)
+            )
+            self.limits = proven_ranges(target, lattice, self.schedule, not self.filtered)
+            self.box = ranges_near(self.guide.path, lattice, self.schedule).within(self.limits)
+
+    @property
+    def exact(self) -> bool:
+        """Whether nothing can be lost, whatever the parameters."""
+        return not (self.solved or self.panels or self._margins().any())
+
+    def settle(self, points: Sequence[Values]) -> tuple[Slabs, list[float]]:
+        """Slabs that lose less than the tolerance at each of `points`, and the log-likelihoods there."""
+        empty_rounds = 0
+        for attempt in range(ROUNDS + 1):
+            slabs = self._slabs(points)
+            surveys = [self._survey(slabs, point) for point in points]
+            lost = max(float(found.lost) for found in surveys)
+            empty = next((found for found in surveys if found.value == -np.inf), None)
+            if lost <= self.tolerance or attempt == ROUNDS:
+                break
+            if empty is None:
+                self._refine(slabs, surveys)
+            elif (empty_rounds := empty_rounds + 1) > ROUNDS_WITHOUT_MASS or not self._escalate(slabs, empty):
+                break
+        if empty is not None:  # type: ignore
+            self._warn_of_no_mass(slabs, empty.outcome)  # type: ignore
+        elif lost > self.tolerance:  # type: ignore
+            warnings.warn(
+                f"After {ROUNDS} rounds of widening, the log-likelihood still leaves out an estimated {lost:.1g} "  # type: ignore
+                "of the likelihood. Give the species capacities or the start a bounded prior, or use `sample`.",
+                SamplingWarning,
+                stacklevel=3,
+            )
+        return slabs, [float(found.value) for found in surveys]  # type: ignore
+
+    def _survey(self, slabs: Slabs, point: Values) -> Survey:
+        if self.exact:
+            nothing = np.zeros(())
+            found = Survey(*evaluate(self.target, slabs, point), nothing, nothing, nothing, nothing)  # type: ignore
+        else:
+            found = survey(self.target, slabs, point)
+        found = jax.device_get(found)
+        raise_on_failure(found.outcome, slabs, self.problem.describe_time)
+        return found
+
+    def _margins(self) -> np.ndarray:
+        """No jump can pass over a margin, and a wide law falls off across it."""
+        longest = np.abs(np.vstack([self.lattice.shifts, self.lattice.species_shifts])).max(axis=0)
+        margins = np.maximum(np.maximum(longest, 1), self.box.widths // 16)
+        is_open = np.stack([self.box.low > self.limits.low, self.box.high < self.limits.high], axis=-1)
+        return (margins[..., None] * is_open).astype(np.int32)
+
+    def _refine(self, slabs: Slabs, surveys: list[Survey]) -> None:
+        margins, floors, panels, tail = (
+            np.max(parts, axis=0) for parts in list(zip(*surveys, strict=True))[2:]
+        )
+        margins, floors = (self._by_source(slabs, shares) for shares in (margins, floors))
+        allowed = _cutoff(np.concatenate([margins.ravel(), floors, panels, [tail]]), self.tolerance / 4)
+        # Mass reaches a wall only as far as the neighbouring boxes let it, so they grow with it.
+        excess = maximum_filter1d(np.log10(np.maximum(margins / allowed, 1)), 3, axis=0)
+        self._widen(np.where(excess > 0, np.minimum(0.08 + 0.05 * excess, 0.5), 0))
+        self.floor = np.maximum(
+            self.floor * np.where(floors > allowed, (allowed / (floors + allowed)) ** 2 / 100, 1), 1e-280
+        )
+        self.panels = self.panels and self.panels.refined(panels, float(tail), allowed)
+
+    def _escalate(self, slabs: Slabs, empty: Survey) -> bool:
+        """With no mass left there is no smoother to say what is missing, so try everything."""
+        check_feasible(self.problem)
+        can_help = not self.exact or self.events_per_slab > 256
+        self._widen(np.full((*self.box.low.shape, 2), 0.5))
+        self.floor = np.maximum(self.floor**2, 1e-280)
+        self.events_per_slab = min(self.events_per_slab, 256.0)
+        return can_help
+
+    def _widen(self, shares: np.ndarray) -> None:
+        steps = np.where(
+            shares > 0, np.maximum(np.ceil(shares * self.box.widths[..., None]), self._margins() + 1), 0
+        )
+        self.box = Ranges(self.box.low - steps[..., 0], self.box.high + steps[..., 1]).within(self.limits)
+
+    def _by_source(self, slabs: Slabs, shares: np.ndarray) -> np.ndarray:
+        totals = np.zeros((len(self.schedule.end), *shares.shape[1:]))
+        np.add.at(totals, np.asarray(slabs.each.source), shares)
+        return totals
+
+    def _slabs(self, points: Sequence[Values]) -> Slabs:
+        self._choose_cells()
+        pieces = whole_pieces(self.schedule, self.panels, self.start)
+        self._check_size(len(pieces.source), 0.0)
+        whole = self._packed(pieces, Settings(self.start, self.solved), np.inf)
+        events = np.max([most_events(self.target, whole, point) for point in points], axis=0)[
+            : len(pieces.source)
+        ]
+        parts = np.maximum(np.ceil(events / self.events_per_slab), 1)
+        steps = steps_needed(events / parts, self.box.widths.sum(axis=1)[pieces.source])
+        segment = 16 if self.cells > 1024 else 32  # so that its rows stay in the cache
+        room = Room(1, 1) if self.solved else Room(min(bucket(steps.max() / segment, least=4), 64), segment)
+        self._check_size(parts.sum(), (parts * steps).sum())
+        held = 8 * self.cells * parts.sum() * (2 * SOLVER_CHECKPOINTS if self.solved else room.checkpoints)
+        settings = Settings(self.start, self.solved, room, bool(held > self.max_memory / 8))
+        return self._packed(pieces.divided(parts.astype(int)), settings, 1000 + 30 * (events / parts).max())
+
+    def _choose_cells(self) -> None:
+        """A new number of cells compiles again. So small boxes get room to grow, and spare cells are used."""
+        needed = self.box.widths.prod(axis=1).max()
+        if needed > self.cells:
+            roomy = min(max(min(1.5 * needed, needed + 2000), 128), self.limits.widths.prod(axis=1).max())
+            self.cells = bucket(roomy, steps_per_doubling=4)
+        for _ in range(4):
+            steps = np.ceil(self.box.widths / 20)
+            wider = Ranges(self.box.low - steps, self.box.high + steps).within(self.limits)
+            self.box = Ranges(*np.where((wider.widths.prod(axis=1) <= self.cells)[:, None], wider, self.box))
+
+    def _packed(self, pieces: Pieces, settings: Settings, limit: float) -> Slabs:
+        schedule, panels = self.schedule, self.panels
+        counts = schedule.query >= 0 if self.filtered else schedule.last
+        per_source = {"counts": counts, "margins": self._margins(), "floor": self.floor}
+        each, boxes = lay_out(schedule, pieces, self.lattice, self.box, per_source, self.cells)
+        times, log_weights = panels.nodes() if panels else (np.zeros(1), np.zeros(1))
+        longest_step = (schedule.end.max() - schedule.begin.min()) / 64 or 1.0
+        numbers: Any = (
+            times,
+            log_weights,
+            bool(panels and panels.open),
+            limit,
+            longest_step,
+            self.tolerance / 2,
+        )
+        return Slabs(each, boxes, *(jnp.asarray(np.asarray(number)) for number in numbers), settings)
+
+    def _check_size(self, slabs: float, steps: float) -> None:
+        """The gradient holds a few rows for each slab, and the working rows of one."""
+        reactions, tracked = self.target.changes.shape
+        working = 3 * SOLVER_CHECKPOINTS + 40 if self.solved else 140
+        memory = (
+            8.0 * self.cells * (4 * slabs + working + 6 * reactions + 2 * tracked + 4 * self.lattice.rank)
+        )
+        work = (
+            self.cells
+            * steps
+            * (len(self.panels.nodes()[0]) if self.panels and self.start == "shared" else 1)
+        )
+        if memory > self.max_memory or work > MOST_WORK:
+            shape = " × ".join(f"{width:.0f}" for width in max(self.box.widths, key=np.prod))
+            need = (
+                f"about {memory / 1e9:.2g} GB, more than max_memory = {self.max_memory / 1e9:.2g} GB. Raise that"
+                if memory > self.max_memory
+                else f"about {work:.1g} updates of a state, which would take hours. Check the rates"
+            )
+            raise SamplingError(
+                f"The likelihood needs boxes of up to {shape} states, and {need}, or use `sample`, which does not "
+                "need the likelihood."
+            )
+
+    def _warn_of_no_mass(self, slabs: Slabs, outcome: Outcome) -> None:
+        slab = int(np.argmax((outcome.log_totals < NOTHING / 2) & slabs.each.closes))
+        group = f" of group {self.problem.groups[slabs.each.group[slab]]!r}" if self.problem.groups else ""
+        warnings.warn(
+            f"No path that was searched gives the data{group} at "
+            f"{self.problem.describe_time(float(slabs.each.end[slab]))} a probability above 1e-300 under these "
+            "parameters, so the log-likelihood is -inf. Try other parameters.",
+            SamplingWarning,
+            stacklevel=4,
+        )
+
+
+def raise_on_failure(outcome: Outcome, slabs: Slabs, describe_time: Any = "time {:g}".format) -> None:
+    causes = (
+        (
+            InputError,
+            outcome.invalid,
+            "A rate, probability or density is negative, infinite or NaN",
+            "Check the parameters and the formulas",
+        ),
+        (
+            SamplingError,
+            outcome.too_fast,
+            "The rates are too fast for the steps that were prepared",
+            "Prepare the likelihood nearer these parameters",
+        ),
+    )
+    for error, flags, cause, remedy in causes:
+        if np.any(flags):
+            raise error(
+                f"{cause}, at or before {describe_time(float(slabs.each.end[np.argmax(flags)]))}. {remedy}."
+            )
+
+
+def _cutoff(shares: np.ndarray, budget: float) -> float:
+    """A level such that the shares at or below it add up to no more than `budget`."""
+    ordered = np.sort(shares)
+    fitting = ordered[np.cumsum(ordered) <= budget]
+    return max(0.99 * fitting.max(initial=0.0), budget / len(shares))
+
+
+def _varies_within_slabs(target: Target) -> bool:
+    """Slabs end where covariates change, except before the latest start."""
+    model = target.model
+    chances = [seen.probability for seen in target.reporting if seen is not None]
+    uses = [*model.usage, *(chance.usage(model.species) for chance in chances if isinstance(chance, Formula))]
+    varying = {
+        name for name, c in model.covariates.items() if c.interpolation != "step" or target.unknown_start
+    }
+    return any(use.time or use.parameters & varying for use in uses)

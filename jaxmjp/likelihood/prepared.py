@@ -1,0 +1,141 @@
+"""The likelihood with the path summed out: as a number, and as a function for `jit`, `vmap` and `grad`."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..errors import InputError, SamplingWarning, require_float64
+from ..given import read_parameters
+from ..model.formula import Values
+from ..model.network import Model
+from ..parameters import START
+from ..problem import Problem
+from ..run.start import find_start
+from ..target import Target
+from .forward import evaluate, survey
+from .plan import Plan, raise_on_failure
+from .slabs import Slabs
+
+TOLERANCE = 1e-6
+MAX_MEMORY = 2e9
+
+
+class Likelihood(eqx.Module):
+    """A log-likelihood on fixed boxes of states, from `prepare_likelihood`.
+
+    It has reverse-mode first derivatives. `model` stands in for the problem's, and must differ from it only in
+    the arrays inside its rates. Under `jit`, `vmap` or `grad` nothing can be raised: the value is then NaN where
+    a rate is invalid or far faster than was prepared for, and `lost` says whether the boxes suffice.
+    """
+
+    target: Target
+    slabs: Slabs
+    tolerance: float = eqx.field(static=True)
+    exact: bool = eqx.field(static=True)
+
+    def __call__(self, parameters: Values, model: Model | None = None) -> Float[Array, ""]:
+        arguments = self._arguments(parameters, model)
+        if _is_traced(arguments):
+            return evaluate(*arguments)[0]
+        value, outcome, *_ = found = (evaluate if self.exact else survey)(*arguments)
+        raise_on_failure(outcome, self.slabs)
+        if not self.exact and (lost := found.lost) > self.tolerance:  # type: ignore
+            warnings.warn(
+                f"The boxes leave out an estimated {lost:.1g} of the likelihood here. Add these parameters to those "
+                "given to prepare_likelihood, or call log_likelihood.",
+                SamplingWarning,
+                stacklevel=2,
+            )
+        return value
+
+    def lost(self, parameters: Values, model: Model | None = None) -> Float[Array, ""]:
+        """An estimate of the share of the likelihood left out, up to 1. It costs about as much as a gradient."""
+        arguments = self._arguments(parameters, model)
+        return jnp.zeros(()) if self.exact else survey(*arguments).lost
+
+    def _arguments(self, parameters: Values, model: Model | None) -> tuple[Target, Slabs, Values]:
+        target, values = self.target, read_point(self.target, parameters)
+        if (START in values) != (self.slabs.settings.start == "given"):
+            raise InputError(
+                "Give 'start' both when the likelihood is prepared and when it is called, to condition on it, or "
+                "at neither, to integrate it out."
+            )
+        if model is not None:
+            if jax.tree.structure(model) != jax.tree.structure(target.model):
+                raise InputError(
+                    "The model differs from the problem's in more than its arrays; prepare it afresh."
+                )
+            target = eqx.tree_at(lambda target: target.model.reactions, target, model.reactions)
+            target = eqx.tree_at(lambda target: target.model.covariates, target, model.covariates)
+        return target, self.slabs, values
+
+
+def prepare_likelihood(
+    problem: Problem,
+    parameters: Values | Sequence[Values] | None = None,
+    *,
+    tolerance: float = TOLERANCE,
+    max_memory: float = MAX_MEMORY,
+) -> Likelihood:
+    """The log-likelihood as a function, on boxes that lose less than `tolerance` at each of `parameters`.
+
+    By default they are rough values from the data. An unknown start is integrated out unless it is among them.
+    """
+    target = problem.target
+    if parameters is None:
+        rough = target.space.constrain(jnp.asarray(find_start(problem, 0).position))
+        parameters = {name: value for name, value in rough.items() if name != START}
+    points = [parameters] if isinstance(parameters, Mapping) else list(parameters)
+    plan, points = plan_for(problem, points, tolerance, max_memory)
+    return Likelihood(target, plan.settle(points)[0], tolerance, plan.exact)
+
+
+def log_likelihood(
+    problem: Problem, parameters: Values, *, tolerance: float = TOLERANCE, max_memory: float = MAX_MEMORY
+) -> float:
+    """log p(data | parameters), with every normalising constant, to about `tolerance`.
+
+    An unknown start is integrated out against its prior, unless `parameters` has "start".
+    """
+    plan, points = plan_for(problem, [parameters], tolerance, max_memory)
+    return plan.settle(points)[1][0]
+
+
+def plan_for(
+    problem: Problem, points: Sequence[Values], tolerance: float, max_memory: float, **queries: Any
+) -> tuple[Plan, list[Values]]:
+    require_float64()
+    if _is_traced((problem, points)) or _is_traced(jnp.zeros(())):
+        raise InputError(
+            "Boxes cannot be placed under jit, vmap or grad. Call `likelihood = prepare_likelihood(problem)` "
+            "outside, and `likelihood(parameters)` inside."
+        )
+    values: list[Values] = [read_point(problem.target, point) for point in points]
+    if len({START in point for point in values}) != 1:
+        raise InputError("Give at least one set of parameters, with 'start' in all of them or in none.")
+    return Plan(problem, START in values[0], tolerance, max_memory, **queries), values
+
+
+def read_point(target: Target, parameters: Values) -> dict[str, Array]:
+    space = target.space
+    values = read_parameters(space, parameters, optional={START})
+    if not _is_traced((values, space)):
+        for name in parameters.keys() & space.fixed.keys():
+            if float(values[name]) != float(space.fixed[name]):
+                raise InputError(
+                    f"The problem fixes {name} at {space.fixed[name]}; to vary it, give it a prior."
+                )
+        if START in values and float(values[START]) > float(space.latest_start):
+            raise InputError(
+                f"The start is after the first observation, at {space.latest_start}; set it earlier."
+            )
+    return values
+
+
+def _is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

@@ -1,0 +1,86 @@
+"""Smoothed and filtered probabilities of the counts, given the parameters."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..errors import InputError, SamplingError
+from ..model.formula import Values
+from ..parameters import START
+from ..problem import Problem
+from ..target import Target
+from .forward import Probes, log_total
+from .prepared import MAX_MEMORY, TOLERANCE, plan_for
+from .slabs import Slabs
+
+
+def state_probabilities(
+    problem: Problem,
+    parameters: Values,
+    times: Any,
+    *,
+    filtered: bool = False,
+    tolerance: float = TOLERANCE,
+    max_memory: float = MAX_MEMORY,
+) -> dict[str, Float[np.ndarray, "*group time count"]]:
+    """For each species, the probability of each count from 0 at `times`, after any events at those times.
+
+    They are given all the data, or with `filtered` the data up to and including each time.
+    """
+    times = problem.to_times(times)
+    _check_times(problem, times, filtered, START in parameters or not problem.target.unknown_start)
+    plan, points = plan_for(problem, [parameters], tolerance, max_memory, queries=times, filtered=filtered)
+    slabs, (value,) = plan.settle(points)
+    if value == -np.inf:
+        raise SamplingError("The data have probability zero under these parameters; try other values.")
+    rows = np.asarray(_rows(problem.target, slabs, points[0], filtered))
+    each, boxes = jax.device_get((slabs.each, slabs.boxes))
+    queries = np.where(each.closes, plan.schedule.query[each.source], -1)
+    laws = {name: [] for name in problem.model.species}
+    for slab in np.flatnonzero(queries >= 0):
+        coordinates = np.indices(tuple(boxes.widths[slab])).reshape(boxes.lattice.rank, -1).T
+        mass = rows[slab, : len(coordinates)]
+        states = (boxes.origins[slab] + coordinates[mass > 0] @ boxes.lattice.basis).astype(int)
+        for counts, found in zip(states.T, laws.values(), strict=False):
+            found.append(np.bincount(counts, mass[mass > 0] / mass[mass > 0].sum()))
+    order = np.lexsort((queries[queries >= 0], each.group[queries >= 0]))
+    shape = (len(times),) if problem.groups is None else (len(problem.groups), len(times))
+    return {name: _stacked(found)[order].reshape(*shape, -1) for name, found in laws.items()}
+
+
+def _stacked(laws: list[np.ndarray]) -> np.ndarray:
+    longest = max(map(len, laws))
+    return np.array([np.pad(law, (0, longest - len(law))) for law in laws])
+
+
+@eqx.filter_jit
+def _rows(target: Target, slabs: Slabs, parameters: Values, filtered: bool) -> Float[Array, "slab cell"]:
+    def run(probe: Array) -> Any:
+        return log_total(target, slabs, parameters, Probes(cells=probe), slabs.node_log_weights)
+
+    zeros = jnp.zeros((len(slabs.each.end), slabs.boxes.cells))
+    return run(zeros)[1].rows if filtered else jax.grad(run, has_aux=True)(zeros)[0]
+
+
+def _check_times(problem: Problem, times: np.ndarray, filtered: bool, start_given: bool) -> None:
+    target, describe = problem.target, problem.describe_time
+    if not len(times):
+        raise InputError("No times were given; ask for at least one.")
+    earliest = float(target.space.latest_start if target.unknown_start else target.space.fixed[START])
+    if filtered and not start_given:
+        if target.groups > 1:
+            raise InputError("Groups share an unknown start, so they cannot be filtered apart; give 'start'.")
+        if target.space.priors[START] is None:  # until an event is seen, the flat prior is improper
+            earliest = float(np.min(target.records.event_times))
+    if times.min() < earliest:
+        raise InputError(
+            f"The process may not have begun at {describe(times.min())}; ask for times from {describe(earliest)}."
+        )
+    if target.reported and times.max() > (end := float(np.min(target.records.end))):
+        raise InputError(
+            f"Events were watched for until {describe(end)} only; ask for times up to then, or use `simulate`."
+        )

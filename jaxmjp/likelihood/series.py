@@ -1,0 +1,158 @@
+"""The uniformization series on one box, with an adjoint whose memory does not grow with its length."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
+from jaxtyping import Array, Float, Int
+
+from ..loops import at, fused, put
+
+CHECKPOINTS = "checkpoints"  # the name by which `jax.checkpoint` may keep them
+
+Row = Float[Array, " cell"]
+Padded = Float[Array, " 3*cell"]  # a row between two of zeros, so that a shifted read is a plain slice
+Pair = tuple[Padded, Padded]  # steps go from one to the other and back, which lets XLA write them in place
+
+
+class Step(NamedTuple):
+    """A transition: mass stays with weight `stay`, and moves `offsets[r]` cells on with weight `moves[r]`."""
+
+    stay: Row
+    moves: list[Row]  # zero where the move would leave the box
+    offsets: list[Int[Array, ""]]
+
+    def transposed(self) -> "Step":
+        moves = [shifted(move, offset) for move, offset in zip(self.moves, self.offsets, strict=True)]
+        return Step(self.stay, moves, [-offset for offset in self.offsets])
+
+    def pull(self, values: Padded) -> Row:
+        """The weighted sum of `values` over the cells that each cell leads to."""
+        row = self.stay * _read(values)
+        for move, offset in zip(self.moves, self.offsets, strict=True):
+            row += move * _read(values, offset)
+        return row
+
+    def twice(self, pair: Pair) -> Pair:
+        """The rows after one and two more pulls, from the second of `pair`."""
+        odd = _write(pair[0], self.pull(pair[1]))
+        return odd, _write(pair[1], self.pull(odd))
+
+    def skip(self, row: Row, pairs: Any) -> Row:
+        return _read(jax.lax.fori_loop(jnp.int32(0), pairs, lambda _, p: self.twice(p), _pair(row))[1])
+
+
+def steps_needed(mean: Any, diameter: Any) -> Any:
+    """Past the Poisson tail by the way across the box, so that unlikely cells are accurate too."""
+    return mean + 6.5 * mean**0.5 + 10 + diameter
+
+
+def shifted(row: Row, offset: Any) -> Row:
+    """The row moved `offset` cells on, with zeros coming in."""
+    return _read(jnp.pad(row, len(row)), -offset)
+
+
+class Room(NamedTuple):
+    """The adjoint starts again from `checkpoints` rows, and holds the rows of `segment` pairs of steps."""
+
+    checkpoints: int
+    segment: int
+
+    def spacing(self, pairs: Array) -> Array:
+        """Segments from one checkpoint to the next: one, unless the series is longer than was foreseen."""
+        return jnp.maximum(-(-pairs // (self.checkpoints * self.segment)), 1)
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0,))
+def series(room: Room, row: Row, step: Step, mean: Float[Array, ""], pairs: Int[Array, ""]) -> Row:
+    """The sum over k ≤ 2 `pairs` of Poisson(k; `mean`) times the row after k steps. `mean` is a constant."""
+    return fused(lambda: _sum(Room(1, 1), row, step, mean, pairs)[0])
+
+
+def _sum(room: Room, row: Row, step: Step, mean: Array, pairs: Array) -> tuple[Row, Array]:
+    arrivals, stride = step.transposed(), room.spacing(pairs) * room.segment
+
+    def add(index: Array, carry: tuple[Pair, Row]) -> tuple[Pair, Row]:
+        odd, even = pair = arrivals.twice(carry[0])
+        terms = _poisson(2 * index + 1, mean) * _read(odd) + _poisson(2 * index + 2, mean) * _read(even)
+        return pair, carry[1] + terms
+
+    def add_stretch(index: Array, carry: tuple[Array, tuple[Pair, Row]]) -> tuple[Array, tuple[Pair, Row]]:
+        checkpoints = put(carry[0], index, _read(carry[1][0][1]))
+        return checkpoints, jax.lax.fori_loop(
+            index * stride, jnp.minimum((index + 1) * stride, pairs), add, carry[1]
+        )
+
+    first = jnp.zeros((room.checkpoints, len(row))), (_pair(row), jnp.exp(-mean) * row)
+    checkpoints, (_, total) = jax.lax.fori_loop(jnp.int32(0), -(-pairs // stride), add_stretch, first)
+    return total, checkpoints
+
+
+def _series_forward(room: Room, row: Row, *arguments: Any) -> tuple[Row, Any]:
+    total, checkpoints = fused(lambda: _sum(room, row, *arguments))
+    return total, (checkpoint_name(checkpoints, CHECKPOINTS), *arguments)
+
+
+def _series_backward(room: Room, saved: Any, cotangent: Row) -> tuple[Any, ...]:
+    of_row, (of_stay, *of_moves) = fused(lambda: _adjoint(room, cotangent, *saved))
+    return of_row, Step(of_stay, of_moves, [None] * len(of_moves)), None, None  # type: ignore
+
+
+series.defvjp(_series_forward, _series_backward)
+
+
+def _adjoint(room: Room, cotangent: Row, checkpoints: Array, step: Step, mean: Array, pairs: Array) -> Any:
+    """Horner's rule from the last term down, beside the forward rows, recomputed a segment at a time."""
+    arrivals, zero, segment, spacing = step.transposed(), jnp.int32(0), room.segment, room.spacing(pairs)
+    segments = -(-pairs // segment)
+
+    def replay(index: Array, carry: tuple[Array, Pair]) -> tuple[Array, Pair]:
+        rows, pair = carry
+        rows = put(rows, 2 * index, _read(pair[1]))
+        pair = arrivals.twice(pair)
+        return put(rows, 2 * index + 1, _read(pair[0])), pair
+
+    def undo_segment(done: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        index = segments - 1 - done
+        length = jnp.minimum(pairs - index * segment, segment)
+        first = arrivals.skip(at(checkpoints, index // spacing), index % spacing * segment)
+        rows, _ = jax.lax.fori_loop(zero, length, replay, (carry[0], _pair(first)))
+
+        def undo(back: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            (odd, even), sums = carry
+            k = 2 * (index * segment + length - 1 - back)
+            even = _write(even, _poisson(k + 2, mean) * cotangent + step.pull(odd))
+            odd = _write(odd, _poisson(k + 1, mean) * cotangent + step.pull(even))
+            before, between = (at(rows, 2 * (length - 1 - back) + parity) for parity in (0, 1))
+            sums = [
+                total + before * _read(odd, offset) + between * _read(even, offset)
+                for total, offset in zip(sums, (0, *step.offsets), strict=True)
+            ]
+            return (odd, even), sums
+
+        return rows, *jax.lax.fori_loop(zero, length, undo, carry[1:])
+
+    zeros = jnp.zeros_like(cotangent)
+    first = jnp.zeros((2 * segment, len(zeros))), _pair(zeros), [zeros] * (1 + len(step.moves))
+    _, (odd, _), sums = jax.lax.fori_loop(zero, segments, undo_segment, first)
+    return jnp.exp(-mean) * cotangent + step.pull(odd), sums
+
+
+def _pair(row: Row) -> Pair:
+    return jnp.zeros(3 * len(row)), jnp.pad(row, len(row))
+
+
+def _read(padded: Padded, offset: Any = 0) -> Row:
+    cells = len(padded) // 3
+    return jax.lax.dynamic_slice(padded, (cells + offset,), (cells,), allow_negative_indices=False)
+
+
+def _write(padded: Padded, row: Row) -> Padded:
+    return jax.lax.dynamic_update_slice(padded, row, (len(row),), allow_negative_indices=False)
+
+
+def _poisson(k: Array, mean: Array) -> Array:
+    count = k.astype(float)
+    return jnp.exp(count * jnp.log(jnp.maximum(mean, 1e-300)) - mean - jax.lax.lgamma(count + 1))
