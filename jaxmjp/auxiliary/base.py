@@ -17,7 +17,7 @@ Uniforms = Float[Array, "uniform axis"]
 
 
 class Window(NamedTuple):
-    """The new path must lie from `lower` to `upper`, as the current one does. `memory` is any pytree of arrays."""
+    """The new path must lie from `lower` to `upper`, as the current one does. `memory` is any pytree."""
 
     lower: Axes
     upper: Axes
@@ -25,7 +25,7 @@ class Window(NamedTuple):
 
 
 class AbstractScheme(eqx.Module):
-    """At the start, and then at every `lag`-th epoch that is not a seen event, it draws a variable u.
+    """It draws a variable u at both ends of the path, and at every `lag`-th epoch that is not a seen event.
 
     The density g(u | position) must be zero outside the window that u defines. Positions are the filter's
     free coordinates: whole numbers, one for each axis. Methods run inside a compiled loop, and get their
@@ -59,8 +59,8 @@ class AbstractScheme(eqx.Module):
         return None
 
     @abstractmethod
-    def draw(self, uniforms: Uniforms, memory: Any, position: Axes, centre: Axes) -> Window:
-        """Draw u, given the current path's position and the previous window's memory."""
+    def draw(self, uniforms: Uniforms, memory: Any, position: Axes, centre: Axes, at_end: Array) -> Window:
+        """Draw u, given the current position and the last window's memory. `at_end`: the first or last epoch."""
 
     def log_weight(self, memory: Any, positions: list[Array], centre: Axes) -> Float[Array, "*cells"]:
         """log g(u | position) inside the window, up to a constant. `positions` has one array for each axis."""
@@ -68,7 +68,7 @@ class AbstractScheme(eqx.Module):
 
     @property
     def side_by_side(self) -> bool:
-        """True if each window after the first is one state, and the blocks between them are to run at once."""
+        """True if each window but those at the ends is one state, and the blocks are to run as a batch."""
         return False
 
 

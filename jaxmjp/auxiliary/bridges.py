@@ -41,7 +41,7 @@ class Bridges(AbstractScheme):
             unit = np.eye(moves.shape[1])[species]
             if not np.allclose(np.rint(unit @ np.linalg.pinv(moves)) @ moves, unit):
                 raise InputError(
-                    f"No unseen events can undo a change in the unknown initial {target.model.species[species]}, "
+                    f"No unseen events make up for a change in the initial {target.model.species[species]}, "
                     "so pinned states would freeze it. Use Partition() in place of Bridges()."
                 )
 
@@ -52,12 +52,6 @@ class Bridges(AbstractScheme):
     def stretch(self, uniform: Array) -> Array:
         return jnp.floor(jnp.log(uniform) / np.log(LONGER))
 
-    def begin(self, uniforms: Uniforms) -> Array:
-        return jnp.array(True)
-
-    def draw(self, uniforms: Uniforms, memory: Any, position: Axes, centre: Axes) -> Window:
-        # An unknown initial state may have no bound, so it stays in a part of a random partition.
-        lower, upper = part_of(position, self.lag, uniforms[0])
-        return Window(
-            jnp.where(memory, lower, position), jnp.where(memory, upper, position), jnp.array(False)
-        )
+    def draw(self, uniforms: Uniforms, memory: Any, position: Axes, centre: Axes, at_end: Array) -> Window:
+        # A free end would have a box twice as wide, or without bound, so it stays in a random part.
+        return Window(*part_of(position, jnp.where(at_end, max((self.lag or 0) // 5, 3), 1), uniforms[0]))

@@ -5,16 +5,16 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import log_ndtr, ndtr, ndtri
+from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
 from ..errors import InputError
 from ..mean_field import MeanField, fit_mean_field
 from ..problem import Problem
 from .base import AbstractScheme, Axes, Uniforms, Window, numbers, on_axes, whole_number, with_fields
+from .special import log, log_ndtr, normal_above
 
 SPREADS = 3.0  # a default window reaches about this many typical deviations from the mean field
-FAR_TAIL = 30.0  # beyond about 37 the normal tail underflows
 
 
 class AbstractDeviations(AbstractScheme):
@@ -69,7 +69,7 @@ class TruncatedNormalDeviations(AbstractDeviations):
     def begin(self, uniforms: Uniforms) -> tuple[Axes, Axes]:
         return jnp.zeros_like(uniforms[0]), jnp.zeros_like(uniforms[0])
 
-    def draw(self, uniforms: Uniforms, memory: Any, position: Axes, centre: Axes) -> Window:
+    def draw(self, uniforms: Uniforms, memory: Any, position: Axes, centre: Axes, at_end: Array) -> Window:
         mean, distance = jnp.maximum(self.mu, memory[0] - self.kappa), jnp.abs(position - centre)
         u = jnp.maximum(
             mean + self.sigma * normal_above((distance - mean) / self.sigma, uniforms[0]), distance
@@ -77,7 +77,9 @@ class TruncatedNormalDeviations(AbstractDeviations):
         return Window(centre - u, centre + u, (u, mean))
 
     def log_weight(self, memory: Any, positions: list[Array], centre: Axes) -> Array:
-        scores = ((memory[1][i] - jnp.abs(x - centre[i])) / self.sigma[i] for i, x in enumerate(positions))
+        scores = (
+            (memory[1][i] - jnp.abs(x - centre[i])) * (1 / self.sigma[i]) for i, x in enumerate(positions)
+        )
         return -sum(map(log_ndtr, scores), jnp.zeros(()))
 
 
@@ -123,7 +125,7 @@ class GammaDeviations(AbstractDeviations):
     def begin(self, uniforms: Uniforms) -> tuple[Axes, Axes]:
         return jnp.zeros_like(uniforms[0]), self.mu + self._stationary_sd() * ndtri(uniforms[0])
 
-    def draw(self, uniforms: Uniforms, memory: Any, position: Axes, centre: Axes) -> Window:
+    def draw(self, uniforms: Uniforms, memory: Any, position: Axes, centre: Axes, at_end: Array) -> Window:
         kept = (1 - self.kappa) ** self.lag
         noise = self._stationary_sd() * jnp.sqrt(1 - kept**2) * ndtri(uniforms[0])
         log_mean = self.mu + (memory[1] - self.mu) * kept + noise
@@ -133,18 +135,7 @@ class GammaDeviations(AbstractDeviations):
     def log_weight(self, memory: Any, positions: list[Array], centre: Axes) -> Array:
         u, rates = memory[0], self.alpha * jnp.exp(-memory[1])
         slacks = [jnp.maximum(u[i] - jnp.abs(x - centre[i]), 1e-300) for i, x in enumerate(positions)]
-        return sum(
-            ((self.alpha - 1) * jnp.log(v) - rates[i] * v for i, v in enumerate(slacks)), jnp.zeros(())
-        )
+        return sum(((self.alpha - 1) * log(v) - rates[i] * v for i, v in enumerate(slacks)), jnp.zeros(()))
 
     def _stationary_sd(self) -> Array:
         return self.sigma / jnp.sqrt(1 - (1 - self.kappa) ** 2)
-
-
-def normal_above(least: Array, uniform: Array) -> Array:
-    """The standard normal above `least` that leaves a share `uniform` of that tail beyond it."""
-    far = jnp.maximum(least, FAR_TAIL)
-    tail = far
-    for _ in range(3):  # the tail is exp(-z²/2 - 1/z²) / z, up to a constant and terms in z^-4
-        tail = jnp.sqrt(far**2 - 2 * jnp.log(uniform * tail / far) - 2 / tail**2 + 2 / far**2)
-    return jnp.where(least < FAR_TAIL, -ndtri(uniform * ndtr(-least)), tail)

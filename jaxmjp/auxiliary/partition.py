@@ -35,7 +35,7 @@ class Partition(AbstractScheme):
     def begin(self, uniforms: Uniforms) -> Axes:
         return uniforms[0]
 
-    def draw(self, uniforms: Uniforms, memory: Any, position: Axes, centre: Axes) -> Window:
+    def draw(self, uniforms: Uniforms, memory: Any, position: Axes, centre: Axes, at_end: Array) -> Window:
         return Window(*part_of(position, self.width, memory), memory)
 
 
@@ -46,5 +46,5 @@ def part_of(position: Axes, width: Any, uniform: Axes) -> tuple[Axes, Axes]:
 
 
 def default_lag(axes: int) -> int:
-    """The box between two pins is about a lag wide along each axis; this keeps it to some hundreds of cells."""
+    """The box between two pins is about a lag wide on each axis: this keeps it to some hundreds of cells."""
     return int(np.clip(round(500 ** (1 / axes)), 6, 64))

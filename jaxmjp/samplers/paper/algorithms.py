@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...auxiliary.base import numbers, with_fields
+from ...auxiliary.special import log
 from ...errors import InputError, suggestion
 from ...model.formula import Formula, Values
 from ...model.network import Counts, Model
@@ -191,10 +192,10 @@ class PoissonCounts(AbstractCompensatedKernel):
                 power, base = jnp.where(summary >> bit & 1, power * base, power), base * base
             return power
 
-        return jax.lax.cond(summary < 2**_BITS, by_squaring, lambda: slack ** summary.astype(float))
+        return jax.lax.cond(summary < 2**_BITS, by_squaring, lambda: jnp.exp(summary * log(slack)))
 
 
-_BITS = 7
+_BITS = 3
 
 
 def _slack(rates: Intensities, clock: Array, t: Array, states: Counts, ceiling: Array) -> Array:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ...filtering.lattice import Lattice
 from .chain import Steps
-from .knots import NO_ROW
+from .knots import WITHIN
 from .layout import Slabs
 
 # The log of the total weight, the initial tracked state, and the event at each epoch.
@@ -30,7 +30,7 @@ def side_by_side(
     """As `run` on the whole path, and whether every block fits in `room` epochs and slabs."""
     knots, capacity = slabs.knots, len(steps.forced)
     slab_numbers, blocks = jnp.arange(len(knots.row)), jnp.arange(capacity // lag + 2)
-    pins = jnp.cumsum((knots.row == NO_ROW) & (slab_numbers > 0) & (slab_numbers < count))
+    pins = jnp.cumsum((knots.row == WITHIN) & (slab_numbers < count))
     ends = jnp.minimum(jnp.searchsorted(pins, blocks + 1) + 1, count).astype(jnp.int32)
     begins = jnp.pad(ends[:-1], (1, 0))
     firsts = jnp.where(begins < ends, knots.first[begins], capacity)

@@ -17,8 +17,8 @@ from ...paths.intensities import Intensities
 from ...paths.streams import Seed, branch
 from ...target import Target
 from .algorithms import AbstractPathKernel, Gap
-from .knots import NO_ROW, pick, store, table_of
-from .layout import Layout, Slabs
+from .knots import Windows, pick, store, table_of
+from .layout import InnerWindows, Layout, Slabs
 
 
 class Steps(NamedTuple):
@@ -98,6 +98,8 @@ class PaperChain(AbstractChain):
     slabs: Slabs
     boxes: Boxes
     pinned: Float[Array, " tracked"] | None
+    inner: InnerWindows | None
+    inverse_basis: Any
 
     @property
     def forced(self) -> Int[Array, " epoch"]:  # type: ignore[override]
@@ -142,7 +144,11 @@ class PaperChain(AbstractChain):
                 x + change
                 for x, change in zip(states, at(jnp.asarray(changes, float), step.forced + 1), strict=True)
             ]
-        return self.kernel.hold(self.rates, step.gap, step.summary, states)
+        weight = self.kernel.hold(self.rates, step.gap, step.summary, states)
+        return weight if self.inner is None else weight * self._inner_weight(self.inner, epoch, states)
+
+    def weighs(self, slab: Any) -> Array:
+        return (at(self.slabs.knots.row, slab) >= 0) | (self.inner is None)
 
     def leave(self, slab: Any, states: States) -> Array:
         here: Slabs = pick(self.slabs, slab)
@@ -151,15 +157,35 @@ class PaperChain(AbstractChain):
             return self.target.row_log_likelihood(self.record, here.knots.row, states, self.rates.parameters)
 
         def of_window() -> Array:
-            assert self.scheme is not None
-            lower, upper, centre, memory = here.windows
-            positions = [c + here.lower[axis] for axis, c in enumerate(grid(self.boxes, slab).coordinates)]
-            weight = self.scheme.log_weight(memory, positions, centre)
-            for axis, position in enumerate(positions):
-                weight = jnp.where((position >= lower[axis]) & (position <= upper[axis]), weight, -jnp.inf)
-            return weight
+            cells = grid(self.boxes, slab).coordinates
+            return self._log_weight(here.windows, [c + here.lower[axis] for axis, c in enumerate(cells)])
 
-        return of_row() if self.scheme is None else jax.lax.cond(here.knots.row == NO_ROW, of_window, of_row)
+        return (
+            of_row()
+            if self.scheme is None or self.inner
+            else jax.lax.cond(here.knots.row < 0, of_window, of_row)
+        )
+
+    def _log_weight(self, window: Windows, positions: list[Array]) -> Array:
+        assert self.scheme is not None
+        weight, inside = self.scheme.log_weight(window.memory, positions, window.centre), True
+        for axis, position in enumerate(positions):
+            inside &= (position >= window.lower[axis]) & (position <= window.upper[axis])
+        return jnp.where(inside, weight, -jnp.inf)
+
+    def _inner_weight(self, inner: InnerWindows, epoch: Any, states: States) -> Array:
+        """Relative to the current path's, so that it cannot underflow."""
+        k = at(inner.knot, epoch)
+        knot, window = pick(inner.knots, k), pick(inner.windows, k)
+        positions = [
+            jnp.floor(
+                sum(x * share for x, share in zip(states, column, strict=True))
+                + (0.5 - (knot.bases[1] * column).sum())
+            )
+            for column in jnp.asarray(self.inverse_basis).T
+        ]
+        relative = self._log_weight(window, positions) - self._log_weight(window, list(knot.position))
+        return jnp.exp(jnp.where(k >= 0, relative, 0.0))
 
     def _clock(self, step: Steps) -> Array:
         """Constant rates do not read the epoch, so the engine evaluates them once a slab."""

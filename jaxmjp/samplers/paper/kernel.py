@@ -25,8 +25,7 @@ from ..rates import update_parameters
 from .algorithms import AbstractPathKernel
 from .blocks import Sampled, side_by_side
 from .chain import PaperChain, Steps, boxes_of, steps_of
-from .knots import knot_room
-from .layout import Geometry, Layout, Slabs, lay_out
+from .layout import Geometry, Layout, Slabs, lay_out, slab_room
 
 STOPS = Status.EPOCH_OVERFLOW | Status.BOX_OVERFLOW | Status.INVALID
 
@@ -76,13 +75,13 @@ class GibbsKernel(AbstractKernel):
         return with_fields(self, cells=room_for(1.3 * self.cells), block_room=block_room)
 
     def memory(self, capacity: int) -> float:
-        slabs = knot_room(self.scheme, self.target.records.times.shape[1], capacity)
+        slabs = slab_room(self.scheme, self.target.records.times.shape[1], capacity)
         rows = slabs * (2 if self.geometry.lattice.counters else 1) + capacity / SEGMENT + 2 * SEGMENT + 20
         if self.block_room and self.scheme and self.scheme.lag:
             rows = (capacity / self.scheme.lag + 2) * (2 * self.block_room + 2 * SEGMENT + 20)
         return 8.0 * (
             self.cells * rows
-            + (capacity + slabs) * (20 + 6 * self.target.changes.shape[1]) * self.target.groups
+            + (2 * capacity + slabs) * (20 + 6 * self.target.changes.shape[1]) * self.target.groups
         )
 
     def _each_group(self, function: Any, key: PRNGKeyArray, state: State) -> Any:
@@ -115,7 +114,17 @@ class GibbsKernel(AbstractKernel):
         def run(key: PRNGKeyArray, steps: Steps, slabs: Slabs, count: Array, pinned: Array | None) -> Sampled:
             boxes = boxes_of(lattice, slabs, count, self.cells)
             chain = PaperChain(
-                self.target, self.kernel, self.scheme, rates, record, steps, slabs, boxes, pinned
+                self.target,
+                self.kernel,
+                self.scheme,
+                rates,
+                record,
+                steps,
+                slabs,
+                boxes,
+                pinned,
+                layout.inner,
+                self.geometry.inverse_basis,
             )
             filtered = forward(chain, boxes)
             boxes = eqx.tree_at(

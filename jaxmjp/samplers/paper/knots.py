@@ -15,7 +15,8 @@ from ...paths.streams import Seed, branch, uniform
 from ...target import Target
 from .space import known_initial
 
-NO_ROW = -1
+# In place of a row: a scheme's epoch, within the path or at one of its ends.
+WITHIN, AT_END = -1, -2
 
 
 class Knots(NamedTuple):
@@ -52,7 +53,7 @@ def table_of(entry: Any, size: int) -> Any:
 
 
 def knot_room(scheme: AbstractScheme | None, rows: int, capacity: int) -> int:
-    return rows + (0 if scheme is None else capacity // (scheme.lag or 1) + 2)
+    return rows + (0 if scheme is None else capacity // (scheme.lag or 1) + 3)
 
 
 def place_knots(
@@ -79,10 +80,11 @@ def place_knots(
         reaction = jnp.where(is_row, -1, at(epochs.reactions, now.last))
         forced = ~is_row & (at(epochs.seen, now.last) >= 0)
         free = ~is_row & ~forced & (now.last > 0)
-        marked = (~is_row & (now.last == 0) | free & (wait == 0)) & (scheme is not None)
+        at_end = ~is_row & ((now.last == 0) | (now.last == epochs.count - 1))
+        marked = (at_end | free & (wait == 0)) & (scheme is not None)
         base = now.bases[1] + forced * at(changes, reaction)
         now = Knots(
-            jnp.where(is_row, row, NO_ROW),
+            jnp.where(is_row, row, jnp.where(at_end, AT_END, WITHIN)),
             jnp.where(is_row, at(record.times, row), at(epochs.times, now.last)),
             now.first,
             now.last + ~is_row,
@@ -128,11 +130,11 @@ def draw_windows(
     def visit(k: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         memory, at_reset, squares, windows = carry
         knot: Knots = pick(knots, k)
-        centre, marked = jnp.zeros(axes), knot.row == NO_ROW
+        centre, marked = jnp.zeros(axes), knot.row < 0
         if (curve := scheme.centre(knot.time, group)) is not None:
             centre = ((curve - at_reset - knot.bases[1])[:, None] * inverse_basis).sum(axis=0)
             at_reset = jnp.where(at(record.resets, knot.row) & ~marked, curve, at_reset)
-        window = scheme.draw(uniforms(k + 1), memory, knot.position, centre)
+        window = scheme.draw(uniforms(k + 1), memory, knot.position, centre, knot.row == AT_END)
         lower = jnp.where(marked, jnp.ceil(window.lower - 1e-9), -jnp.inf)
         upper = jnp.where(marked, jnp.floor(window.upper + 1e-9), jnp.inf)
         windows = store(windows, k, Windows(lower, upper, centre, window.memory))

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...auxiliary.base import AbstractScheme
 from ...filtering.lattice import Lattice, free_lattice
-from ...loops import at, put
+from ...loops import at, put, select
 from ...observations.record import Record
 from ...paths.candidates import Candidates, add_candidates
 from ...paths.epochs import Epochs
@@ -18,8 +18,12 @@ from ...paths.intensities import Intensities
 from ...paths.path import Path
 from ...paths.streams import Seed, branch
 from ...target import Target
-from .knots import NO_ROW, Knots, Windows, draw_windows, place_knots
+from .knots import Knots, Windows, draw_windows, knot_room, pick, place_knots, store, table_of
 from .space import Extent, extent_of
+
+# With a lag below this a slab would cost more to set up than to run, so each gathers several windows.
+SHORT_LAG = 4
+JOINED_EPOCHS = 24
 
 
 class Geometry(eqx.Module):
@@ -35,10 +39,18 @@ class Geometry(eqx.Module):
 
 class Slabs(NamedTuple):
     knots: Knots
-    windows: Windows
+    windows: Any  # `Windows`, or None where they are inner ones
     lower: Float[Array, "*knot axis"]  # the coordinates of the box's corners
     upper: Float[Array, "*knot axis"]
     resets: Bool[Array, "*knot axis"]
+
+
+class InnerWindows(NamedTuple):
+    """Windows that apply within slabs."""
+
+    knot: Int[Array, " epoch"]  # -1 at an epoch that has none
+    knots: Knots
+    windows: Windows
 
 
 class Layout(NamedTuple):
@@ -48,6 +60,7 @@ class Layout(NamedTuple):
     cells: Float[Array, ""]  # in the largest box
     squares: Float[Array, " axis"]  # the path's mean square distance from the scheme's centre
     valid: Bool[Array, ""]
+    inner: "InnerWindows | None"
 
 
 def lay_out(
@@ -72,13 +85,56 @@ def lay_out(
         windows, squares = draw_windows(
             branch(seed, 2), scheme, geometry.inverse_basis, record, group, knots, count
         )
-    resets = lattice.resets(record.resets)[knots.row] & (knots.row != NO_ROW)[:, None]
+    resets = lattice.resets(record.resets)[knots.row] & (knots.row >= 0)[:, None]
     lower, upper = _reach(geometry, knots, windows, resets, count)
-    real = jnp.arange(len(lower)) < count
     inside = ((knots.position >= windows.lower) & (knots.position <= windows.upper)).all(axis=1)
-    cells = jnp.where(real, (upper - lower + 1).prod(axis=1), 1.0).max()
-    valid = candidates.valid & (inside | ~real).all()
-    return Layout(candidates, Slabs(knots, windows, lower, upper, resets), count, cells, squares, valid)
+    valid = candidates.valid & (inside | (jnp.arange(len(inside)) >= count)).all()
+    slabs, inner = Slabs(knots, windows, lower, upper, resets), None
+    if _joins(scheme):
+        room = slab_room(scheme, len(record.times), path.capacity)
+        slabs, count, knot_of = _joined(slabs, count, room, path.capacity)
+        inner = InnerWindows(knot_of, knots, windows)
+    sizes = jnp.where(jnp.arange(len(slabs.lower)) < count, (slabs.upper - slabs.lower + 1).prod(axis=1), 1.0)
+    return Layout(candidates, slabs, count, sizes.max(), squares, valid, inner)
+
+
+def slab_room(scheme: AbstractScheme | None, rows: int, capacity: int) -> int:
+    return rows + capacity // JOINED_EPOCHS + 2 if _joins(scheme) else knot_room(scheme, rows, capacity)
+
+
+def _joins(scheme: AbstractScheme | None) -> bool:
+    return scheme is not None and (scheme.lag or 1) < SHORT_LAG and not scheme.side_by_side
+
+
+def _joined(slabs: Slabs, count: Array, room: int, capacity: int) -> tuple[Slabs, Array, Array]:
+    """Fewer and longer slabs, their number, and the knot at each epoch."""
+    slabs = slabs._replace(windows=None)
+
+    def absorb(k: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        so_far, opens, done, joined, knot_of = carry
+        slab: Slabs = pick(slabs, k)
+        old, new = so_far.knots.bases, slab.knots.bases
+        bases = jnp.stack([old[0], new[1], jnp.minimum(old[2], new[2]), jnp.maximum(old[3], new[3])])
+        wider = slab._replace(
+            knots=slab.knots._replace(first=so_far.knots.first, bases=bases),
+            lower=jnp.minimum(so_far.lower, slab.lower),
+            upper=jnp.maximum(so_far.upper, slab.upper),
+        )
+        slab, is_row = select(opens, slab, wider), slab.knots.row >= 0
+        closes = is_row | (slab.knots.last - slab.knots.first >= JOINED_EPOCHS)
+        knot_of = put(knot_of, jnp.where(is_row, capacity, slab.knots.last - 1), k)
+        return slab, closes, done + closes, store(joined, done, slab), knot_of
+
+    first = pick(slabs, 0)
+    carry = (
+        first,
+        jnp.array(True),
+        jnp.int32(0),
+        table_of(first, room),
+        jnp.full(capacity + 1, -1, jnp.int32),
+    )
+    _, _, count, joined, knot_of = jax.lax.fori_loop(jnp.int32(0), count, absorb, carry)
+    return joined, count, knot_of
 
 
 def _reach(
