@@ -91,6 +91,13 @@ def _unmasked(values: Any) -> np.ndarray:
     return np.array(values, dtype=object) if isinstance(values, list | tuple) else np.asarray(values)
 
 
+def body_start(rows: list[list[str]]) -> int:
+    """A rough end of the preamble: just below the last row of words above the middle of the values."""
+    valued = [n for n, row in enumerate(rows) if any(map(is_value, row))]
+    above = set(range(valued[len(valued) // 2] if valued else 0)).difference(valued)
+    return max((n + 1 for n in above if any(map(is_word, rows[n]))), default=0)
+
+
 def _cell(value: Any) -> str:
     if value is None:
         return ""
@@ -147,18 +154,17 @@ def _fit(sample: list[str], delimiter: str) -> tuple[float, ...]:
     for line in sample:
         with suppress(InputError):  # part of a cell that spans lines
             rows += [row.cells for row in _split([line], delimiter, "") if any(row.cells)]
-    data = [row for row in rows if any(map(is_value, row))]
+    first = body_start(rows)
+    header, data = rows[first - 1] if first else [], [row for row in rows[first:] if any(map(is_value, row))]
     if not data:
         return 0, any(len(row) > 1 for row in rows)
     width, regular_rows = Counter(map(len, data)).most_common(1)[0]
     if width == 1 and delimiter != _ONE_COLUMN:
         return 0, False
-    middle = [n for n, row in enumerate(rows) if any(map(is_value, row))][len(data) // 2]
-    above = [row for row in rows[:middle] if any(map(is_word, row)) and not any(map(is_value, row))]
-    most_rows_hold_values = 2 * len(data) >= len(sample) - rows.index(data[0])
-    header_agrees = any(len(row) == width or len(row) == width - 1 > 1 for row in above[-1:])
-    if delimiter in (WHITESPACE, _ONE_COLUMN) and above and above[-1][0][:1].isdigit():
-        header_agrees = False  # no header at all, but a row that this delimiter fails to split
+    most_rows_hold_values = 2 * len(data) >= len(sample) - first
+    header_agrees = len(header) == width or len(header) == width - 1 > 1
+    if delimiter in (WHITESPACE, _ONE_COLUMN) and header and re.match(r"\d|\S*,\S", header[0]):
+        header_agrees = False  # no header, but a line that this delimiter fails to split
     clean_share = float(np.mean([not is_word(cell) for row in data for cell in row]))
     return 1, most_rows_hold_values, header_agrees, regular_rows, clean_share
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from ..errors import InputError
 from .cells import MISSING, is_value, is_word
-from .grid import MAX_CELLS, WHITESPACE, Grid, Row
+from .grid import MAX_CELLS, WHITESPACE, Grid, Row, body_start
 
 _SAMPLE_ROWS = 500
 _SPREADSHEET_ERRORS = ("#DIV/0!", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!")
@@ -80,11 +80,12 @@ def _without_comments(grid: Grid, comment: str | None) -> list[Row]:
 
 
 def _value_columns(rows: list[Row]) -> set[int]:
-    """The columns in which numbers and dates outnumber words, from the first value on."""
+    """The columns in which numbers and dates outnumber words."""
+    sample = [row.cells for row in rows[:_SAMPLE_ROWS]]
     balance: dict[int, int] = {}
-    for row in rows[:_SAMPLE_ROWS]:
-        if any(map(is_value, row.cells)):
-            for column, cell in enumerate(row.cells):
+    for cells in sample[body_start(sample) :]:
+        if any(map(is_value, cells)):
+            for column, cell in enumerate(cells):
                 balance[column] = balance.get(column, 0) + is_value(cell) - is_word(cell)
     return {column for column, lead in balance.items() if lead > 0}
 
