@@ -1,7 +1,9 @@
 """Exact Bayesian inference for population Markov jump processes."""
 
+from . import plots
 from .auxiliary import AbstractScheme, Bridges, GammaDeviations, Partition, TruncatedNormalDeviations, Window
 from .errors import ImpossibleDataError, InputError, SamplingError, SamplingWarning
+from .io.posterior_file import load_posterior
 from .io.problem_file import load_problem
 from .io.sbml import load_sbml
 from .io.table import read_table
@@ -22,6 +24,7 @@ from .observations.blocks import EventObservations, IncidenceObservations, State
 from .parameters import Pooled
 from .paths.density import path_log_density
 from .paths.path import Path
+from .paths.simulation import simulate
 from .problem import Problem
 from .run.batch import Posteriors, sample_many
 from .run.driver import extend, sample, warm_up
@@ -32,6 +35,7 @@ from .samplers.paper import CompensatingTimes, IntegratedRates, PathGibbs, Poiss
 from .samplers.particles import ParticleSampler
 from .samplers.tube.blocks import BlockSampler
 from .samplers.tube.sampler import TubeSampler
+from .synthetic import simulate_data
 
 __all__ = [
     "AbstractScheme",
@@ -68,6 +72,7 @@ __all__ = [
     "check_feasible",
     "extend",
     "fit_mean_field",
+    "load_posterior",
     "load_problem",
     "load_sbml",
     "log_likelihood",
@@ -76,10 +81,13 @@ __all__ = [
     "mean_field",
     "models",
     "path_log_density",
+    "plots",
     "prepare_likelihood",
     "read_table",
     "sample",
     "sample_many",
+    "simulate",
+    "simulate_data",
     "state_probabilities",
     "warm_up",
 ]

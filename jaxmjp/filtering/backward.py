@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..loops import at, put
+from ..paths import streams
 from .boxes import Boxes, Grid
 from .chain import NO_EVENT, AbstractChain
 from .forward import Filtered
@@ -22,10 +23,7 @@ def backward(
     Epochs that belong to no slab keep their entry of `chain.forced`. `filtered.log_total` must be finite.
     """
     lattice = boxes.lattice
-    epoch_key, knot_key = jax.random.split(key)
-    used = jnp.where(jnp.arange(len(boxes.last)) < boxes.count, boxes.last, 0).max()
-    epoch_uniforms = _uniforms(epoch_key, len(chain.forced), used)
-    knot_uniforms = _uniforms(knot_key, len(boxes.last) if lattice.counters else 1, boxes.count)
+    seed = streams.seed_of(key)
 
     def run_slab(done: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         rows, cell, checkpoint, events = carry
@@ -36,7 +34,7 @@ def backward(
         cell = jax.lax.cond(
             unknown.any(),
             lambda: _draw_cell(
-                stencil.grid, at(filtered.exits, slab), cell, unknown, at(knot_uniforms, done)
+                stencil.grid, at(filtered.exits, slab), cell, unknown, streams.uniform(seed, 2 * slab + 1)
             ),
             lambda: cell,
         )
@@ -51,7 +49,7 @@ def backward(
             def run_epoch(done: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
                 cell, state, events = carry
                 step = length - 1 - done
-                uniform = at(epoch_uniforms, begin + step)
+                uniform = streams.uniform(seed, 2 * (begin + step))
                 cell, state, event = _step_back(stencil, rows, step, begin + step, cell, state, uniform)
                 return cell, state, put(events, begin + step, event)
 
@@ -68,19 +66,6 @@ def backward(
     return boxes.origins[0] + (cell[:, None] * lattice.basis).sum(axis=0), events
 
 
-def _uniforms(key: PRNGKeyArray, room: int, used: Array) -> Float[Array, " room"]:
-    """Random in the first `used` slots, whose values do not depend on `room`. Padding costs nothing."""
-    block = 128
-
-    def fill(number: Array, uniforms: Array) -> Array:
-        return put(uniforms, number, jax.random.uniform(jax.random.fold_in(key, number), (block,)))
-
-    if room == 1:
-        return jax.random.uniform(key, (1,))
-    blocks = -(-jnp.minimum(used, room) // block)
-    return jax.lax.fori_loop(jnp.int32(0), blocks, fill, jnp.zeros((-(-room // block), block))).ravel()
-
-
 def _step_back(
     stencil: Stencil, rows: Rows, step: Array, epoch: Array, cell: Array, state: Array, uniform: Array
 ) -> tuple[Array, Array, Array]:
@@ -94,7 +79,7 @@ def _step_back(
         weight = chain.jump(stencil.slab, epoch, reaction, before(list(state), lattice.changes[reaction]))
         has_source = box.holds(list(cell - lattice.shifts[reaction]))
         running.append(running[-1] + jnp.where(has_source, weight * at(rows, index - jump), 0.0))
-    threshold = (1 - uniform) * running[-1]
+    threshold = uniform * running[-1]
     choice = sum(((total < threshold).astype(jnp.int32) for total in running[:-1]), jnp.int32(0))
     reaction = at(jnp.array([NO_EVENT, *lattice.reactions], jnp.int32), choice)
     fired = choice > 0
@@ -115,6 +100,6 @@ def _draw_cell(box: Grid, row: Array, cell: Array, unknown: Array, uniform: Arra
         index, chosen, remaining = carry
         return index + 1, jnp.where(at(row, index) > 0, index, chosen), remaining - at(row, index)
 
-    start = (jnp.int32(0), jnp.int32(0), (1 - uniform) * row.sum())
+    start = (jnp.int32(0), jnp.int32(0), uniform * row.sum())
     _, chosen, _ = jax.lax.while_loop(lambda carry: (carry[0] < len(row)) & (carry[2] > 0), walk, start)
     return jnp.stack([at(coordinate, chosen) for coordinate in box.coordinates]).astype(jnp.int32)

@@ -31,7 +31,7 @@ class Posteriors(dict[Hashable, Posterior]):
         self.caveats: dict[Hashable, list[str]] = {}
 
     def summary(self, probability: float = 0.95) -> pd.DataFrame:
-        tables = [posterior.summary(probability) for posterior in self.values()]
+        tables = [posterior.summary(probability=probability) for posterior in self.values()]
         return (
             pd.concat(tables, keys=pd.Index(list(self), tupleize_cols=False), names=["data set"])
             if tables

@@ -13,6 +13,7 @@ from jaxtyping import Array
 from ..buffers import take
 from ..errors import InputError
 from ..io.archive import read_archive, write_archive
+from ..io.description import describe, differences
 from ..paths.path import Path as JumpPath
 from ..target import Target
 from .fit import Fit
@@ -28,7 +29,7 @@ WRITING_SHARE = 0.05
 class Checkpoint:
     def __init__(self, path: str | os.PathLike, fit: Fit):
         self.path, self.fit, self.due = Path(path), fit, 0.0
-        self.identity = _identity(fit)
+        self.description, self.identity = describe(fit.problem), _identity(fit)
         if not self.path.parent.is_dir():
             raise InputError(f"The folder of the checkpoint {self.path} does not exist; create it.")
 
@@ -42,14 +43,13 @@ class Checkpoint:
             return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
 
         stored = section("identity/")
-        for name, value in self.identity.items():
-            if stored[name].shape != value.shape or not np.allclose(
-                stored[name], value, 1e-12, 0, equal_nan=True
-            ):
-                raise InputError(
-                    f"The checkpoint {self.path} is from a run that differs in its {name}. Repeat the call that "
-                    "made it, or name another file."
-                )
+        changed = differences(header["problem"], self.description)
+        changed += [name for name, value in self.identity.items() if not _same(stored[name], value)]
+        if changed:
+            raise InputError(
+                f"The checkpoint {self.path} is from a run that differs in its {changed[0]}. Repeat the call "
+                "that made it, or name another file."
+            )
         return Posterior(
             self.fit.problem,
             arrays["positions"],
@@ -76,7 +76,12 @@ class Checkpoint:
         arrays = {
             f"{section}/{name}": a for section, members in sections.items() for name, a in members.items()
         }
-        header = {"seconds": posterior.seconds, "sampler": posterior.sampler, "thin": posterior.thin}
+        header = {
+            "problem": self.description,
+            "seconds": posterior.seconds,
+            "sampler": posterior.sampler,
+            "thin": posterior.thin,
+        }
         arrays |= {"positions": posterior.positions, "path_draws": posterior.path_draws}
         write_archive(self.path, KIND, VERSION, header, arrays)
         self.due = time.perf_counter() + max(
@@ -84,21 +89,14 @@ class Checkpoint:
         )
 
 
+def _same(first: np.ndarray, second: np.ndarray) -> bool:
+    return first.shape == second.shape and np.allclose(first, second, rtol=1e-9, atol=0, equal_nan=True)
+
+
 def _identity(fit: Fit) -> dict[str, np.ndarray]:
     """Numbers that tell one run from another, and that mean the same in every release."""
-    target = fit.problem.target
-    records = jax.tree.map(np.asarray, target.records)
-    rows = np.arange(records.times.shape[1]) < records.rows[:, None]
-    events = np.arange(records.event_times.shape[1]) < records.events[:, None]
-    data = (records.rows, records.events, records.times[rows], records.values[rows])
-    data += (records.event_times[events], records.event_reactions[events], records.event_marks[events])
-    names = " ".join((*target.model.species, *target.space.names, *target.space.pooled_names))
-    capacities = [target.model.capacity.get(name, -1) for name in target.model.species]
-    network = (np.frombuffer(names.encode(), np.uint8), target.model.needs, target.changes, capacities)
     parts = {
-        "data": data,
-        "species, reactions or parameters": network,
-        "rates, noise, priors or initial state": (*_probe(target), *jax.tree.leaves(target.model.covariates)),
+        "rate, noise or prior functions": _probe(fit.problem.target),
         "key": (jax.random.key_data(fit.key),),
         "number of chains": (fit.settings.chains,),
         "sampler": (sampler_digest(fit.settings.sampler),),
@@ -112,7 +110,6 @@ def _identity(fit: Fit) -> dict[str, np.ndarray]:
 def _probe(target: Target) -> list[Array]:
     """The model's factors at some fixed points. Python functions can be compared in no other way."""
     space, record, points = target.space, take(target.records, 0), 64
-    known = jnp.array([0.0 if i in target.random_species else n for i, n in enumerate(target.initial)])
 
     def at(point: Array) -> list[Array]:
         position = 2 * jnp.sin((point + 1) * (1.0 + jnp.arange(space.size)))
@@ -144,4 +141,4 @@ def _probe(target: Target) -> list[Array]:
         )
         return [jnp.asarray(value, float) for value in values]
 
-    return [known, *jax.vmap(at)(jnp.arange(points))]
+    return jax.vmap(at)(jnp.arange(points))

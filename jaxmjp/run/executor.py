@@ -18,6 +18,8 @@ from ..loops import over
 from .chunk import Chunk, Job, run_chunk
 
 AXIS = "chains"
+# Level 2 compiles a quarter faster than the default, and runs as fast.
+CPU_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 2, "xla_cpu_prefer_vector_width": 512}
 
 
 def cores() -> int:
@@ -117,8 +119,9 @@ def _compile(signature: Any, size: int | None, devices: tuple[Any, ...]) -> Call
         )
         return run_chunk(job._replace(key=jax.random.wrap_key_data(job.key, impl="threefry2x32")))
 
+    options = CPU_OPTIONS if devices[0].platform == "cpu" else None
     if size is None:
-        return jax.jit(run).lower(shapes).compile()
+        return jax.jit(run).lower(shapes).compile(options)
     sharding = _sharding(devices)
     sharded = jax.shard_map(
         lambda arrays: over(run, arrays),
@@ -130,5 +133,5 @@ def _compile(signature: Any, size: int | None, devices: tuple[Any, ...]) -> Call
     return (
         jax.jit(sharded)
         .lower([jax.ShapeDtypeStruct((size, *s.shape), s.dtype, sharding=sharding) for s in shapes])
-        .compile()
+        .compile(options)
     )

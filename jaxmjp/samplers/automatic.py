@@ -49,7 +49,7 @@ class AutomaticSampler(AbstractSampler):
                 f"a sweep of the tube would cost an estimated {_milliseconds(tuner.nanoseconds)} or more"
             )
         cost = by_particles()
-        if cost < DEAREST_PARTICLES or rank == 1:
+        if cost < DEAREST_PARTICLES or (rank == 1 and cost < np.inf):
             tuned = yield from ParticleSampler().warm_up(problem, start, key, chains)
             return _because(
                 tuned,

@@ -11,8 +11,6 @@ from ...observations.record import Record
 from ...paths.path import Path
 from .tube import LEAST_ROAMING_KNOTS, NO_ROW, Knots, Tube
 
-# A wall stands this many standard deviations beyond the mean of the paths' extremes in its slab.
-WALL_DISTANCE = 3.7
 LEAST_EVENTS_PER_SLAB = 10
 EVENTS_PER_SLAB_AND_WIDTH = 0.35
 
@@ -24,14 +22,15 @@ class Extremes(NamedTuple):
     most: Float[np.ndarray, "path slab quantity"]
 
     def walls(self, distance: float) -> tuple[np.ndarray, np.ndarray]:
-        return (
-            np.minimum(
-                self.least.min(axis=0), np.rint(self.least.mean(axis=0) - distance * self.least.std(axis=0))
-            ),
-            np.maximum(
-                self.most.max(axis=0), np.rint(self.most.mean(axis=0) + distance * self.most.std(axis=0))
-            ),
-        )
+        """`distance` standard deviations beyond the mean extreme, and beyond every one that was seen."""
+        return -_wall(-self.least, distance), _wall(self.most, distance)
+
+
+def _wall(values: np.ndarray, distance: float) -> np.ndarray:
+    mean = values.mean(axis=0)
+    # The spread on the wall's side, if that is the long tail.
+    variance = np.maximum(values.var(axis=0), 2 * np.mean(np.maximum(values - mean, 0) ** 2, axis=0))
+    return np.maximum(values.max(axis=0), np.rint(mean + distance * np.sqrt(variance)))
 
 
 class GroupTube(NamedTuple):

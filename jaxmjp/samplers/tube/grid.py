@@ -1,23 +1,23 @@
 """The dominating rate of each slab, and the epochs: the path's jumps and virtual times at the rate left over."""
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
 from ...filtering.chain import NO_EVENT
 from ...filtering.lattice import Lattice
 from ...loops import at, put
 from ...model.formula import Values
 from ...model.network import Model
+from ...paths import streams
 from ...paths.epochs import Epochs
 from ...paths.path import UNSEEN, Path
 from .survey import Layout, is_free
 
-RANDOM_BLOCK = 128
 # Interval arithmetic forgets that species move together (S + I is fixed), so it runs on pieces of the box.
 PIECES_PER_AXIS = {1: 8, 2: 3, 3: 2, 4: 2}
 
@@ -62,16 +62,18 @@ def rate_bounds(
 
 
 class _Cursor(NamedTuple):
+    draws: Array
     slab: Array
     event: Array
     time: Array
     state: Array
     epochs: Epochs
     slab_ends: Array
+    pinning: Array
 
 
 def draw_epochs(
-    key: PRNGKeyArray,
+    seed: streams.Seed,
     model: Model,
     lattice: Lattice,
     layout: Layout,
@@ -80,16 +82,18 @@ def draw_epochs(
     begin: Array,
     path: Path,
     parameters: Values,
-) -> tuple[Epochs, Int[Array, " slab"]]:
-    """The epochs of the first `slabs` slabs, and the number of them up to each knot.
+) -> tuple[Epochs, Int[Array, " slab"], Float[Array, ""]]:
+    """The epochs of the first `slabs` slabs, the number of them up to each knot, and their pinning.
 
     Only the events that the move must keep have their reaction in the result. Candidates are thinned as
-    they are drawn, so that only the total number of epochs can overflow.
+    they are drawn, so that only the total number of epochs can overflow. The pinning sums, over
+    free events, the odds of a jump to a virtual time: the larger it is, the more the epochs say of the rates.
     """
     changes = jnp.asarray(model.changes, float)
 
-    def advance(cursor: _Cursor, gap: Array, uniform: Array) -> _Cursor:
-        slab, event, time, state, epochs, slab_ends = cursor
+    def advance(cursor: _Cursor) -> _Cursor:
+        draws, slab, event, time, state, epochs, slab_ends, pinning = cursor
+        gap, uniform = streams.exponential(seed, draws), streams.uniform(seed, draws + 1)
         held, knot, started = at(layout.held, slab), at(layout.knots.times, slab), time >= path.start
 
         def spare_rate(t: Array) -> Array:
@@ -101,10 +105,9 @@ def draw_epochs(
         limit = jnp.where(started, knot, jnp.minimum(knot, path.start))
         is_jump = jump_time <= jnp.minimum(candidate, limit)
         is_candidate = ~is_jump & (candidate < limit)
-        is_virtual = (
-            is_candidate & (uniform * rate < spare_rate(candidate)) if model.time_varying else is_candidate
-        )
         time = jnp.maximum(time, jnp.minimum(jnp.minimum(jump_time, candidate), limit))
+        spare = spare_rate(time) if model.time_varying else rate
+        is_virtual = is_candidate & (uniform * rate < spare) if model.time_varying else is_candidate
         reaction, seen = at(path.reactions, event), jnp.where(is_jump, at(path.seen, event), UNSEEN)
         forced = is_jump & (held | ~is_free(lattice, reaction, seen))
         # The slot is written whatever happened, and is claimed only by raising the count.
@@ -115,32 +118,30 @@ def draw_epochs(
             epochs.count + (is_jump | is_virtual),
         )
         return _Cursor(
+            draws + 2,
             slab + (~is_jump & ~is_candidate & (limit == knot)),
             event + is_jump,
             time,
             state + is_jump * at(changes, reaction),
             epochs,
             put(slab_ends, slab, epochs.count),
+            pinning + jnp.where(is_jump & ~forced, at(omega, slab) / spare - 1, 0.0),
         )
 
     def unfinished(cursor: _Cursor) -> Array:
         return (cursor.slab < slabs) & (cursor.epochs.count <= path.capacity)
 
-    def run_block(carry: tuple[Any, _Cursor]) -> tuple[Any, _Cursor]:
-        block, cursor = carry
-        uniforms = jax.random.uniform(jax.random.fold_in(key, block), (1 + model.time_varying, RANDOM_BLOCK))
-        gaps = -jnp.log1p(-uniforms[0])
-        return block + 1, jax.lax.while_loop(
-            lambda carry: (carry[0] < RANDOM_BLOCK) & unfinished(carry[1]),
-            lambda carry: (carry[0] + 1, advance(carry[1], at(gaps, carry[0]), at(uniforms[-1], carry[0]))),
-            (jnp.int32(0), cursor),
-        )[1]
-
     zero, room = jnp.int32(0), path.capacity + 1
     empty = Epochs(
         jnp.full(room, jnp.inf), jnp.full(room, NO_EVENT, jnp.int32), jnp.full(room, UNSEEN, jnp.int32), zero
     )
-    cursor = _Cursor(zero, zero, begin, path.initial, empty, jnp.zeros(len(omega), jnp.int32))
-    _, cursor = jax.lax.while_loop(lambda carry: unfinished(carry[1]), run_block, (zero, cursor))
+    cursor = _Cursor(
+        zero, zero, zero, begin, path.initial, empty, jnp.zeros(len(omega), jnp.int32), jnp.zeros(())
+    )
+    cursor = jax.lax.while_loop(unfinished, advance, cursor)
     full = cursor.epochs
-    return Epochs(full.times[:-1], full.reactions[:-1], full.seen[:-1], full.count), cursor.slab_ends
+    return (
+        Epochs(full.times[:-1], full.reactions[:-1], full.seen[:-1], full.count),
+        cursor.slab_ends,
+        cursor.pinning,
+    )

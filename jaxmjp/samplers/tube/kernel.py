@@ -1,5 +1,7 @@
 """The default kernel: tube moves, and on a fixed schedule the moves that can leave the tube."""
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,9 +16,9 @@ from .move import TubeMove
 class TubeKernel(AbstractKernel):
     """One move for the whole path, or one for each block of reactions.
 
-    Every `period`-th sweep the moves roam, `joint` (which frees all blocks at once) roams too, and the
-    parameters are updated given the path. The schedule ignores where the path is, and each of these keeps
-    the posterior, so a bad tube costs speed only.
+    Every `period`-th sweep the moves roam, and so does `joint`, which frees all blocks at once. Every
+    `rates_period`-th sweep the parameters are updated given the path. The schedule ignores where the path
+    is, and each of these keeps the posterior, so a bad tube costs speed only.
     """
 
     target: Target
@@ -24,6 +26,7 @@ class TubeKernel(AbstractKernel):
     joint: TubeMove | None
     scales: Float[Array | np.ndarray, " size"]
     period: Int[Array | np.ndarray, ""]
+    rates_period: Int[Array | np.ndarray, ""]
 
     def step(self, key: PRNGKeyArray, state: State) -> tuple[State, Info]:
         return self._sweep(key, state, move_parameters=True)
@@ -43,19 +46,24 @@ class TubeKernel(AbstractKernel):
             state, info = move(move_key, target, state, roaming, move_parameters)
             infos.append(info)
 
-        def leave_tube(state: State) -> tuple[State, Array]:
-            status = jnp.int32(0)
-            if self.joint is not None:
-                state, info = self.joint(joint_key, target, state, True, False)
-                status |= info.status
-            if move_parameters and target.space.size:
-                position, path, fault = update_parameters(
-                    parameter_key, target, state.position, state.path, jnp.asarray(self.scales)
-                )
-                state, status = State(position, path, state.sweep), status | fault
-            return state, status
+        def roam_jointly(state: State) -> tuple[State, Array]:
+            state, info = cast(TubeMove, self.joint)(joint_key, target, state, True, False)
+            return state, info.status
 
-        state, status = jax.lax.cond(roaming, leave_tube, lambda state: (state, jnp.int32(0)), state)
+        def update_given_path(state: State) -> tuple[State, Array]:
+            scales = jnp.asarray(self.scales)
+            position, path, status = update_parameters(
+                parameter_key, target, state.position, state.path, scales
+            )
+            return State(position, path, state.sweep), status
+
+        schedule = [(roaming, roam_jointly)] if self.joint is not None else []
+        if move_parameters and target.space.size:
+            schedule.append((state.sweep % self.rates_period == self.rates_period - 1, update_given_path))
+        status = jnp.int32(0)
+        for due, update in schedule:
+            state, fault = jax.lax.cond(due, update, lambda state: (state, jnp.int32(0)), state)
+            status |= fault
         for info in infos:
             status |= info.status
         accepted, outside = jnp.stack([i.accepted for i in infos]), jnp.stack([i.outside for i in infos])

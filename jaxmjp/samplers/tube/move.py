@@ -17,6 +17,7 @@ from ...loops import at, fused, over, select
 from ...model.formula import Values
 from ...observations.record import Record
 from ...parameters import START
+from ...paths import streams
 from ...paths.epochs import Epochs, drop_virtual
 from ...paths.path import Path
 from ...target import Target
@@ -29,11 +30,12 @@ from .tube import Tube
 
 
 class Tuning(NamedTuple):
-    """The chance of accepting a random-walk step or an independent draw, and the integral of Ω."""
+    """The chance of accepting a random-walk step or an independent draw, the integral of Ω, and the pinning."""
 
     walk: Float[Array, ""]
     independent: Float[Array, ""]
     epochs: Float[Array, ""]
+    pinning: Float[Array, ""]
 
 
 class _Scored(NamedTuple):
@@ -41,6 +43,7 @@ class _Scored(NamedTuple):
 
     epochs: Epochs
     slab_ends: Int[Array, " slab"]
+    pinning: Float[Array, ""]
     filtered: Filtered
 
 
@@ -80,10 +83,13 @@ class TubeMove(eqx.Module):
         self, key: PRNGKeyArray, target: Target, state: State, roaming: Array, proposing: Array
     ) -> tuple[State, Info]:
         space, groups = target.space, jnp.arange(target.groups)
-        keys = jax.random.split(key, (target.groups, 5))
+        keys = jax.random.split(key, (target.groups, 3))
+        layout_seeds, epoch_seeds, accept_seeds = jax.vmap(
+            lambda key: streams.branch(streams.seed_of(key), jnp.arange(3)), out_axes=1
+        )(keys[:, 0])
         layouts = over(
-            lambda key, *group: lay_out(key, roaming, self.roaming_cells, self.lattice, *group),
-            keys[:, 0], self.tube, target.records, state.path,
+            lambda seed, *group: lay_out(seed, roaming, self.roaming_cells, self.lattice, *group),
+            layout_seeds, self.tube, target.records, state.path,
         )  # fmt: skip
         # Pooled parameters take every other sweep, in which each group decides for itself.
         apart = jnp.asarray(bool(space.pooled_names)) & ((state.sweep % 2 == 1) | (not self.moved))
@@ -109,7 +115,7 @@ class TubeMove(eqx.Module):
         passes = jnp.where(capped, 0, 1 + plausible)
         scored = over(
             lambda *group: self._score(target, *group),
-            keys[:, 2],
+            epoch_seeds,
             target.records,
             layouts,
             omegas,
@@ -124,10 +130,10 @@ class TubeMove(eqx.Module):
         chances = jnp.where(
             working & plausible & ~jnp.isnan(log_ratios), jnp.exp(jnp.minimum(log_ratios, 0)), 0.0
         )
-        accepted = together(jax.vmap(jax.random.uniform)(keys[:, 3]), lambda uniforms: uniforms[0]) < chances
+        accepted = together(streams.uniform(accept_seeds, 0), lambda uniforms: uniforms[0]) < chances
         paths = over(
             lambda *group: self._redraw(target, *group),
-            keys[:, 4],
+            keys[:, 2],
             target.records,
             layouts,
             omegas,
@@ -153,6 +159,7 @@ class TubeMove(eqx.Module):
             jnp.where(independent | apart, jnp.nan, chance),
             jnp.where(independent & ~apart, chance, jnp.nan),
             jnp.where(roaming, jnp.nan, expected.sum()),
+            jnp.where(roaming | capped.any(), jnp.nan, scored.pinning.sum()),
         )
         return state, Info(chance, outside.any() & ~roaming, status, tuning)
 
@@ -191,7 +198,7 @@ class TubeMove(eqx.Module):
     def _score(
         self,
         target: Target,
-        key: PRNGKeyArray,
+        seed: streams.Seed,
         record: Record,
         layout: Layout,
         omega: Array,
@@ -200,8 +207,8 @@ class TubeMove(eqx.Module):
         passes: Array,
     ) -> _Scored:
         slabs = jnp.where(passes > 0, layout.knots.count, 0)
-        epochs, slab_ends = draw_epochs(
-            key, target.model, self.lattice, layout, slabs, omega, pair[START].min(), path, _member(pair, 0)
+        epochs, slab_ends, pinning = draw_epochs(
+            seed, target.model, self.lattice, layout, slabs, omega, pair[START].min(), path, _member(pair, 0)
         )
 
         def engine_input(member: Any) -> tuple[UniformizedChain, Boxes]:
@@ -224,7 +231,10 @@ class TubeMove(eqx.Module):
         empty = empty_filtered(engine_input(0)[1], path.capacity, passes=2)
         filtered, (log_totals, segments, exits) = jax.lax.scan(run, empty, jnp.arange(2))
         return _Scored(
-            epochs, slab_ends, filtered._replace(log_total=log_totals, segments=segments, exits=exits)
+            epochs,
+            slab_ends,
+            pinning,
+            filtered._replace(log_total=log_totals, segments=segments, exits=exits),
         )
 
     def _redraw(

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int
 
 from ...filtering.lattice import Lattice
 from ...loops import at, put
 from ...observations.record import Record
+from ...paths import streams
 from ...paths.path import Path
 from .tube import Knots, Tube, roaming_boxes, roaming_knots
 
@@ -34,7 +35,7 @@ def is_free(lattice: Lattice, reaction: Any, seen: Any) -> Bool[Array, ""]:
 
 
 def lay_out(
-    key: PRNGKeyArray,
+    seed: streams.Seed,
     roaming: Array,
     most_cells: Array,
     lattice: Lattice,
@@ -42,9 +43,9 @@ def lay_out(
     record: Record,
     path: Path,
 ) -> Layout:
-    knot_key, box_key = jax.random.split(key)
+    knot_seed, box_seed = streams.branch(seed, jnp.arange(2))
     knots = jax.lax.cond(
-        roaming, lambda: roaming_knots(knot_key, tube.knots, record, path.start), lambda: tube.knots
+        roaming, lambda: roaming_knots(knot_seed, tube.knots, record, path.start), lambda: tube.knots
     )
     tracked_resets = record.resets[jnp.maximum(knots.rows, 0)] & (knots.rows >= 0)[:, None]
     resets = lattice.resets(tracked_resets)
@@ -53,7 +54,7 @@ def lay_out(
     bases, _, least_base, most_base = (table[:, lattice.rank :] for table in ranges)
     lower, widths, margins = jax.lax.cond(
         roaming,
-        lambda: roaming_boxes(box_key, tube.window, entries, most_cells),
+        lambda: roaming_boxes(box_seed, tube.window, entries, most_cells),
         lambda: (tube.lower, tube.widths, jnp.zeros_like(tube.lower)),
     )
     held = ((least < lower) | (most >= lower + widths)).any(axis=1) & (jnp.arange(len(lower)) < knots.count)

@@ -3,10 +3,11 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
 from ...loops import at, put
 from ...observations.record import Record
+from ...paths import streams
 
 NO_ROW = -1
 LEAST_ROAMING_KNOTS = 4
@@ -29,13 +30,13 @@ class Tube(eqx.Module):
     window: Int[Array, "*group axis"]
 
 
-def roaming_knots(key: PRNGKeyArray, knots: Knots, record: Record, start: Array) -> Knots:
+def roaming_knots(seed: streams.Seed, knots: Knots, record: Record, start: Array) -> Knots:
     """The rows, and free knots that know nothing of the path.
 
     Mostly these are as dense as the tube's, at a random offset. One time in four they crowd into a short
     stretch, whose length has no lower limit, so that any stretch of any path can fit into its boxes.
     """
-    offset, crowd, length, place = jax.random.uniform(key, (4,))
+    offset, crowd, length, place = streams.uniform(seed, jnp.arange(4))
     length = jnp.where(crowd < 0.25, length**2, 1.0)
     free = jnp.maximum(knots.count - record.rows, LEAST_ROAMING_KNOTS)
     edges = jnp.maximum(jnp.concatenate([start[None], knots.times]), start)
@@ -56,7 +57,7 @@ def roaming_knots(key: PRNGKeyArray, knots: Knots, record: Record, start: Array)
 
 
 def roaming_boxes(
-    key: PRNGKeyArray, window: Int[Array, " axis"], entries: Int[Array, "slab axis"], most_cells: Array
+    seed: streams.Seed, window: Int[Array, " axis"], entries: Int[Array, "slab axis"], most_cells: Array
 ) -> tuple[Int[Array, "slab axis"], Int[Array, "slab axis"], Int[Array, "slab axis"]]:
     """Lower corners, widths and margins of boxes around the path's coordinates on entering each slab.
 
@@ -65,7 +66,8 @@ def roaming_boxes(
     this is the paper's partition scheme, with a random offset at each knot. Where the window has more than
     `most_cells`, each box opens a random subset of the axes.
     """
-    placing, opening = jnp.moveaxis(jax.random.uniform(key, (*entries.shape, 2)), -1, 0)
+    slots = 2 * jnp.arange(entries.size).reshape(entries.shape)
+    placing, opening = streams.uniform(seed, slots), streams.uniform(seed, slots + 1)
     share = jnp.log(most_cells) / jnp.log(window.astype(float)).sum()
     widths, cells = [], jnp.ones(len(entries), jnp.int32)
     for axis, width in enumerate(window):

@@ -8,13 +8,17 @@ from ...buffers import bucket, stack
 from ...filtering.lattice import Lattice
 from ...paths.path import Path
 from ...target import Target
-from ..proposal import Proposal, covariance_of
+from ..mixing import least_ess
+from ..proposal import Proposal
 from . import fitting
 from .move import TubeMove, Tuning
 
 LEAST_INFLATION = 1.05
-# With few virtual times the epochs pin both the path and the rates, so keep this many for each free event.
-EPOCHS_PER_EVENT = 1.6
+# With few virtual times the epochs pin the path and the rates. Ω is raised until the odds of a jump to a
+# virtual time, averaged over the free events, are down to this.
+PINNING = 0.9
+# In standard deviations, by the number of axes. A stay outside the tube is long, so it had better be rare.
+WALL_DISTANCE = {1: 4.6, 2: 4.0}
 # The cap on the integral of Ω, as a multiple of its usual value.
 CAP = 2.5
 LEAST_CELLS = 32
@@ -31,12 +35,13 @@ class Tuner:
             [float(target.model.capacity.get(name, np.inf)) for name in target.model.species]
         )
         self.cells = self.slabs = 0
-        self.inflation, self.step, self.independent = LEAST_INFLATION, 1.0, 0.0
+        self.jump_rate = 0.0
+        self.inflation, self.step, self.independent = 1.2, 1.0, 0.0
         paths = stack([path])
         self._count_events(paths)
         self.epochs = 2.5 * self.free_events + 0.5 * self.events + 20
         self.mean = np.asarray(position)
-        self.covariance = np.eye(len(position)) / (self.events + 10)
+        self.covariance = np.diag(_first_variances(target, path))
         # A first guess at the spread: the root of a count, but no more than a small box in many dimensions.
         margin = min(
             2 + 0.75 * np.sqrt(self.free_events / target.groups), max(600 ** (1 / lattice.rank) / 2, 1)
@@ -48,13 +53,13 @@ class Tuner:
     ) -> None:
         """Fit the tube to `paths`, and the proposal to `positions`."""
         self._count_events(paths)
-        walk, independent, epochs = (values[~np.isnan(values)] for values in map(np.asarray, tuning))
+        walk, independent, epochs, pinning = (values[~np.isnan(values)] for values in map(np.asarray, tuning))
         if len(epochs):
             # Rounded, so that the order of a padded sum cannot change the draws.
             bound = float(np.float32(np.median(epochs))) / self.inflation
-            self.inflation = float(
-                np.clip(EPOCHS_PER_EVENT * self.free_events / max(bound, 1e-9), LEAST_INFLATION, 3)
-            )
+            if len(pinning):
+                odds = float(np.float32(pinning.mean())) / max(self.free_events, 1)
+                self.inflation = float(np.clip(self.inflation * (odds / PINNING) ** 0.25, LEAST_INFLATION, 3))
             self.epochs = self.inflation * bound
         self._learn_proposal(positions, walk, independent)
         width = np.mean(
@@ -62,7 +67,13 @@ class Tuner:
         )
         for _ in range(self.lattice.rank):
             self.tubes = fitting.fit_tubes(
-                self.lattice, self.records, self.capacity, paths, float(width), margin, fitting.WALL_DISTANCE
+                self.lattice,
+                self.records,
+                self.capacity,
+                paths,
+                float(width),
+                margin,
+                WALL_DISTANCE.get(self.lattice.rank, 3.7),
             )
             fitted, self.lattice = self.lattice, fitting.straightened(self.lattice, self.tubes)
             if self.lattice is fitted:
@@ -142,7 +153,7 @@ class Tuner:
             return
         before = np.diag(self.covariance)[list(self.moved)]
         self.mean = positions.reshape(-1, positions.shape[-1]).mean(axis=0)
-        self.covariance = covariance_of(positions, np.diag(np.diag(self.covariance)) / 4)
+        self.covariance = _next_covariance(positions, self.covariance)
         if not self.moved:
             return
         # Scale the steps last taken by how they fared, and express that in the new covariance.
@@ -150,5 +161,32 @@ class Tuner:
         growth = np.exp(np.mean(np.log(np.diag(self.covariance)[list(self.moved)] / before)) / 2)
         self.step = float(np.clip(self.step * ((rate + 0.02) / WALK_ACCEPTANCE) ** 0.8 / growth, 1e-3, 1.2))
         # A well-scaled walk yields about 0.3 / size effective draws a sweep.
-        jumps = round(independent.mean(), 4) * len(self.moved) if len(independent) > 8 else 0.3
-        self.independent = 0.93 if jumps > 0.4 else 0.5 if jumps > 0.12 else 0.15
+        self.jump_rate = round(independent.mean(), 4) if len(independent) > 8 else 0.0
+        jumps = self.jump_rate * len(self.moved) if len(independent) > 8 else 0.3
+        self.independent = 0.93 if jumps > 0.5 else 0.5 if jumps > 0.2 else 0.2
+
+
+def _first_variances(target: Target, path: Path) -> Float[np.ndarray, " size"]:
+    """As if the path were known: one over the number of events that speak of each parameter."""
+    space, real = target.space, np.isfinite(path.times)
+
+    def events(name: str) -> np.ndarray:
+        reactions = [r for r, use in enumerate(target.model.usage) if name in use.parameters]
+        return (real & np.isin(path.reactions, reactions)).sum(axis=1)
+
+    shared = [2 / (events(name).sum() + 10) for name in space.names]
+    pooled = np.array([2 / (events(name) + 10) for name in space.pooled_names])
+    return np.concatenate([shared, pooled.T.ravel()])
+
+
+def _next_covariance(positions: Float[np.ndarray, "chain draw size"], old: np.ndarray) -> np.ndarray:
+    """A short walk understates spreads and invents correlations, so it is trusted as far as its ESS goes."""
+    size, ess = positions.shape[-1], max(least_ess(positions), 3.0)
+    sample = np.atleast_2d(np.cov(positions.reshape(-1, size), rowvar=False))
+    old_sds, sds = np.sqrt(np.diag(old)), np.sqrt(np.diag(sample))
+    trust = ess**2 / (ess**2 + min(size, 12) ** 2)
+    correlation = sample / np.maximum(np.outer(sds, sds), 1e-300)
+    np.fill_diagonal(correlation, 1.0)
+    correlation = trust * correlation + (1 - trust) * old / np.outer(old_sds, old_sds)
+    sds = np.maximum(sds * np.sqrt(1 + 1 / ess), old_sds * (0.6 if ess < 20 else 0.1))
+    return (correlation + 1e-9 * np.eye(size)) * np.outer(sds, sds)
