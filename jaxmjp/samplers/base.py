@@ -11,6 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ..given import read_parameters
+from ..model.formula import Values
+from ..parameters import START
 from ..paths.path import Path
 from ..problem import Problem
 from ..target import Target
@@ -62,6 +65,13 @@ class AbstractKernel(eqx.Module):
     def parameters(self, state: State) -> dict[str, Array]:
         """The parameters of one chain, by name."""
         return self.target.space.constrain(state.position)
+
+    def with_parameters(self, state: State, parameters: Values) -> State:
+        """One chain with the same path and some parameters replaced, as by a Gibbs step of your own."""
+        space = self.target.space
+        values = read_parameters(space, {**self.parameters(state), **parameters})
+        path = eqx.tree_at(lambda path: path.start, state.path, jnp.full(space.groups, values[START]))
+        return State(space.unconstrain(values), path, state.sweep, state.cache)
 
     def grown(self) -> "AbstractKernel":
         """The same kernel with more room, after `Status.BOX_OVERFLOW`."""
