@@ -110,7 +110,7 @@ def _before_events(grid: Grid) -> list[Conditions]:
     changes = probe.changes[reactions, : probe.species]
     totals = np.vstack([np.zeros(probe.species), changes.cumsum(axis=0)])
     to_come = totals[np.searchsorted(knots, knots, side="right")] - totals[:-1]
-    lower = np.maximum(probe.needs, probe.catalysts)[reactions] + to_come
+    lower = np.maximum(probe.needs, grid.structure.catalysts)[reactions] + to_come
     upper = probe.capacity - np.maximum(changes, 0) + to_come
     return [on_states(grid, knots[:, None], np.eye(probe.species), lower, upper, source=EVENT)]
 

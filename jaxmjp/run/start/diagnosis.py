@@ -10,30 +10,29 @@ from .conditions import MODEL, Conditions, necessary
 from .grid import Grid
 from .probe import Probe
 from .rounding import UndecidedError, nearest
-from .siphons import Siphon
+from .structure import find_structure
 
 EVENT_KNOTS = 400
 REMEDY = "Check that entry and the initial state; if the data have errors, describe them as noise."
 
 
-def refute(
-    problem: Problem, probe: Probe, siphons: list[Siphon], position: np.ndarray, groups: range
-) -> None:
+def refute(problem: Problem, probe: Probe, position: np.ndarray, groups: range) -> None:
     """Raise `ImpossibleDataError` if one of `groups` provably has no path."""
-    events = np.unique(probe.records.event_times[groups])[:-1] if probe.records.events.any() else np.zeros(0)
+    structure, events = find_structure(probe, position, proven=True), probe.records.event_times[groups]
+    events = np.unique(events[np.isfinite(events)])
     picks = events[:: len(events) // EVENT_KNOTS + 1]
-    grid = Grid(probe, 0, picks)
+    grid = Grid(probe, structure, 0, picks)
     conditions = necessary(grid, position)
     for group in groups:
-        if (knot := _first_fault(grid, siphons, conditions, group)) is None:
+        if (knot := _first_fault(grid, conditions, group)) is None:
             continue
         within = grid.event_time[grid.event_knot == knot]
         if len(np.unique(within)) > 1:
-            grid = Grid(probe, 0, np.union1d(picks, within))
+            grid = Grid(probe, structure, 0, np.union1d(picks, within))
             conditions = necessary(grid, position)
-            knot = _first_fault(grid, siphons, conditions, group) or knot
+            knot = _first_fault(grid, conditions, group) or knot
         raise ImpossibleDataError(
-            f"The model cannot produce {_culprit(grid, siphons, conditions, knot)} at "
+            f"The model cannot produce {_culprit(grid, conditions, knot)} at "
             f"{place(problem, grid.time[knot], group)}, given the initial state and the data up to then. {REMEDY}"
         )
 
@@ -44,29 +43,29 @@ def place(problem: Problem, time: float, group: int) -> str:
     )
 
 
-def _impossible(grid: Grid, siphons: list[Siphon], conditions: Conditions, knot: int) -> bool:
+def _impossible(grid: Grid, conditions: Conditions, knot: int) -> bool:
     group = int(grid.group[knot])
     own = conditions.where((conditions.knot >= grid.edges[group]) & (conditions.knot <= knot))
     try:
-        return nearest(grid, siphons, own, group, np.zeros(grid.size + 1), knot) is None
+        return nearest(grid, own, group, np.zeros(grid.size + 1), knot) is None
     except UndecidedError:
         return False
 
 
-def _first_fault(grid: Grid, siphons: list[Siphon], conditions: Conditions, group: int) -> int | None:
+def _first_fault(grid: Grid, conditions: Conditions, group: int) -> int | None:
     knots = range(grid.edges[group] + 1, grid.edges[group + 1])
-    if not _impossible(grid, siphons, conditions, knots[-1]):
+    if not _impossible(grid, conditions, knots[-1]):
         return None
-    return knots[bisect.bisect(knots[:-1], False, key=lambda k: _impossible(grid, siphons, conditions, k))]
+    return knots[bisect.bisect(knots[:-1], False, key=lambda k: _impossible(grid, conditions, k))]
 
 
-def _culprit(grid: Grid, siphons: list[Siphon], conditions: Conditions, knot: int) -> str:
+def _culprit(grid: Grid, conditions: Conditions, knot: int) -> str:
     """The events at the knot, or else the fewest of its cells that cannot all hold."""
     here = (conditions.knot == knot) & (conditions.source > MODEL)
     cells = list(np.unique(conditions.source[here]))
     for cell in cells[::-1]:
         rest = [other for other in cells if other != cell]
-        if _impossible(grid, siphons, conditions.where(~here | np.isin(conditions.source, rest)), knot):
+        if _impossible(grid, conditions.where(~here | np.isin(conditions.source, rest)), knot):
             cells = rest
     if cells:
         return " together with ".join(

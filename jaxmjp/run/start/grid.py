@@ -7,6 +7,7 @@ from jaxtyping import Float, Int
 
 from .narrowing import row_bounds
 from .probe import Probe
+from .structure import Structure
 
 ZERO = -1  # the slot of a quantity that is known to be zero; vectors of unknowns end in a zero
 
@@ -18,8 +19,14 @@ class Grid:
     knot k in a vector of unknowns. A knot's time is `time + lag * start`.
     """
 
-    def __init__(self, probe: Probe, intervals: int, extra: Float[np.ndarray, " time"] | None = None):
-        target, self.probe = probe.target, probe
+    def __init__(
+        self,
+        probe: Probe,
+        structure: Structure,
+        intervals: int,
+        extra: Float[np.ndarray, " time"] | None = None,
+    ):
+        target, self.probe, self.structure = probe.target, probe, structure
         self.hidden, self.random = np.array(target.hidden, int), np.array(target.random_species, int)
         self.moves = np.vstack([probe.changes[self.hidden], np.eye(probe.changes.shape[1])[self.random]])
         each = [_knots(probe, group, intervals, extra) for group in range(target.groups)]

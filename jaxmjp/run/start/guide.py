@@ -2,14 +2,13 @@
 
 import numpy as np
 from jaxtyping import Bool, Float
-from numpyro.distributions import constraints
+from numpyro.distributions import Distribution, constraints
 
 from ...parameters import START
 from . import misfit
 from .descent import Term, Unknowns, descend
 from .grid import Grid
 from .probe import Probe
-from .siphons import Siphon
 
 _FAR = np.geomspace(1e-9, 1e12, 85)
 LADDER = np.concatenate([np.linspace(-40, 40, 81), _FAR, -_FAR])
@@ -36,55 +35,66 @@ def prior_mode(probe: Probe) -> tuple[Float[np.ndarray, " parameter"], Float[np.
     return position, scale
 
 
-def _is_linear(prior) -> bool:
+def _is_linear(prior: Distribution) -> bool:
     return prior.is_discrete or prior.support is constraints.real
 
 
-def fit_guide(
-    grid: Grid, siphons: list[Siphon], mode: np.ndarray, scale: np.ndarray, shake: np.ndarray
-) -> tuple[Float[np.ndarray, " unknown"], float]:
-    """The grid's unknowns, then the position and a zero; and their cost. `shake` moves the first guess."""
+def parameter_steps(grid: Grid, scale: np.ndarray) -> Unknowns:
+    """How to move the grid's unknowns, the position and the closing zero; none of them is free yet."""
     probe, slots = grid.probe, misfit.position_slots(grid)
-    point = np.zeros(grid.size + probe.target.space.size + 1)
-    point[slots] = mode
-    steps, scales = np.full(len(point), 1e-4), np.full(len(point), np.inf)
+    size = grid.size + probe.target.space.size + 1
+    steps, scales = np.full(size, 1e-4), np.full(size, np.inf)
     discrete = [getattr(probe.target.space.priors.get(name), "is_discrete", False) for name in probe.names]
     steps[slots], scales[slots] = np.where(discrete, 1.0, 1e-4 * scale), scale
+    return Unknowns(np.zeros(size, bool), steps, scales)
+
+
+def fit_guide(
+    grid: Grid, mode: np.ndarray, steps: Unknowns, shake: np.ndarray
+) -> tuple[Float[np.ndarray, " unknown"], float]:
+    """The grid's unknowns, then the position and a zero; and their squared residuals.
+
+    `shake` moves the first guess at the parameters.
+    """
+    probe, slots = grid.probe, misfit.position_slots(grid)
+    point = np.zeros(len(steps.free))
+    point[slots] = mode
 
     def moving(path: bool, parameters: Bool[np.ndarray, " parameter"] | bool) -> Unknowns:
         free = (np.arange(len(point)) < grid.size) & path
         free[slots] = parameters
-        return Unknowns(free, steps, scales)
+        return steps._replace(free=free)
 
-    point = _sketch(grid, siphons, point, moving(True, False))
+    point = _sketch(grid, point, moving(True, False))
     is_start = np.array([name == START for name in probe.names], bool)
     prior = misfit.priors(grid)
-    wide = moving(False, ~is_start)._replace(scale=20 * scales)
+    wide = moving(False, ~is_start)._replace(scale=20 * steps.scale)
     point, _ = descend([prior, *_moment_matches(grid, point)], point, wide, 12, 0.3)
-    point[slots] += shake * scale
+    point[slots] += shake
     in_rates = np.array([name in probe.target.model.parameter_names for name in probe.names], bool)
-    noise = {name for c in probe.target.columns for name in c.formula.usage(tuple(dict(c.reads))).parameters}
-    held = np.array([name in noise for name in probe.names], bool) & ~in_rates
-    cost = np.inf
+    held = probe.in_laws & ~in_rates
+    terms = []
     # The noise is held at first, or it would explain away the data before the rates have found them.
     for free in [~held, True] if held.any() else [True]:
-        terms = [misfit.dynamics(grid), misfit.measurements(grid, point), misfit.walls(grid, siphons, point)]
+        terms = [misfit.dynamics(grid), misfit.measurements(grid, point), misfit.walls(grid, point)]
         terms += [misfit.initial_counts(grid), prior]
-        point, cost = descend(terms, point, moving(True, free), 150, _tolerance(grid))
-    return point, cost
+        point, _ = descend(terms, point, moving(True, free), 150, _tolerance(grid))
+    return point, float(sum(np.sum(t.function(point[t.slots])[0] ** 2) for t in terms if len(t.slots)))
 
 
-def _sketch(grid: Grid, siphons: list[Siphon], point: np.ndarray, unknowns: Unknowns) -> np.ndarray:
+def _sketch(grid: Grid, point: np.ndarray, unknowns: Unknowns) -> np.ndarray:
     """A smooth path through the data that owes nothing to the rates."""
-    turnover = misfit.turnover(grid, grid.probe.guards, point)
+    turnover = misfit.turnover(grid, point)
     data = [misfit.measurements(grid, point, _roughness(grid)), misfit.initial_counts(grid, 0.3)]
     point, _ = descend([turnover, *data], point, unknowns, 1, 0.0)
     point, _ = descend(
-        [turnover, *data, misfit.walls(grid, [], point, 1.0)], point, unknowns, 15, _tolerance(grid)
+        [turnover, *data, misfit.walls(grid, point, 1.0, lasting=False)],
+        point,
+        unknowns,
+        15,
+        _tolerance(grid),
     )
-    return descend(
-        [turnover, *data, misfit.walls(grid, siphons, point, 1.0)], point, unknowns, 8, _tolerance(grid)
-    )[0]
+    return descend([turnover, *data, misfit.walls(grid, point, 1.0)], point, unknowns, 8, _tolerance(grid))[0]
 
 
 def _tolerance(grid: Grid) -> float:

@@ -5,7 +5,6 @@ from jaxtyping import Float, Int
 
 from .descent import Term
 from .grid import Grid
-from .siphons import Guard, Siphon
 
 OFFSET = 0.375  # Anscombe's
 FIRMNESS = 5.0  # the residual of missing a hard constraint by one
@@ -54,12 +53,14 @@ def dynamics(grid: Grid) -> Term:
     return Term(interval_slots(grid), function)
 
 
-def turnover(grid: Grid, guards: list[list[Guard]], point: np.ndarray) -> Term:
+def turnover(grid: Grid, point: np.ndarray) -> Term:
     """Dynamics for want of parameters: what decays lasts a fifth of the span, and the rest flows evenly."""
     probe, knots, moves, hidden = grid.probe, grid.closing, len(grid.moves), grid.hidden
     times = grid.times(probe.start(point[position_slots(grid)[0]]))
     part = np.maximum(np.diff(times)[knots - 1, None] / (np.ptp(times) or 1.0), 1e-6)
-    decays = np.array([len(own) == 1 for own in guards])[:, None] & (probe.changes[:, : probe.species] < 0)
+    decays = np.array([len(own) == 1 for own in grid.structure.guards])[:, None] & (
+        probe.changes[:, : probe.species] < 0
+    )
     _, _, seen, _, share = flows(grid, point[interval_slots(grid)])
     size = max(np.nanmax(np.abs(grid.values), initial=1.0), grid.seen.max())
     weight = np.where(decays.any(axis=1), 0.3, 0.03) / np.sqrt(part) / size
@@ -79,11 +80,13 @@ def turnover(grid: Grid, guards: list[list[Guard]], point: np.ndarray) -> Term:
     return Term(interval_slots(grid)[:, : 2 * moves], function)
 
 
-def walls(grid: Grid, siphons: list[Siphon], point: np.ndarray, firmness: float = FIRMNESS) -> Term:
-    """Totals never fall, counts stay in range, and a siphon is occupied while `point` has work for it."""
+def walls(grid: Grid, point: np.ndarray, firmness: float = FIRMNESS, lasting: bool = True) -> Term:
+    """Totals never fall, counts stay in range, and, if `lasting`, siphons last while `point` has work for them."""
     probe, knots, moves, hidden = grid.probe, grid.closing, len(grid.moves), len(grid.hidden)
-    members = np.array([siphon.species for siphon in siphons], float).reshape(-1, probe.species)
-    floors = occupied(grid, siphons, point)[knots]
+    members = np.array([siphon.species for siphon in grid.structure.siphons], float).reshape(
+        -1, probe.species
+    )
+    floors = occupied(grid, point)[knots] & lasting
     least, most = grid.least.copy(), grid.most.copy()
     np.maximum.at(least, grid.row_knot, grid.row_bounds[0])
     np.minimum.at(most, grid.row_knot, grid.row_bounds[1])
@@ -102,10 +105,10 @@ def walls(grid: Grid, siphons: list[Siphon], point: np.ndarray, firmness: float 
     return Term(interval_slots(grid)[:, : 2 * moves], function)
 
 
-def occupied(grid: Grid, siphons: list[Siphon], point: np.ndarray) -> np.ndarray:
+def occupied(grid: Grid, point: np.ndarray) -> np.ndarray:
     """For each knot and siphon, whether its reactions are still to fire."""
     later = grid.later(grid.firings(point) + grid.seen)
-    stopped = np.array([siphon.reactions for siphon in siphons]).reshape(-1, later.shape[1])
+    stopped = np.array([siphon.reactions for siphon in grid.structure.siphons]).reshape(-1, later.shape[1])
     return (later[:, None] * stopped).max(axis=2) > 0.6
 
 
@@ -187,7 +190,7 @@ def _smooth_rates(grid: Grid, time: np.ndarray, lag: np.ndarray, state: np.ndarr
     rate = np.where(np.isfinite(rates.rate) & (rates.rate > 0), rates.rate, 0.0)
     for species in np.flatnonzero((state < least).any(axis=tuple(range(state.ndim - 1)))):
         short = np.minimum(state[..., species, None] / least[species], 1)
-        rate = rate * short ** np.maximum(needs[:, species], probe.catalysts[:, species])
+        rate = rate * short ** np.maximum(needs[:, species], grid.structure.catalysts[:, species])
     for species in np.flatnonzero(np.isfinite(probe.capacity)):
         room = np.clip(probe.capacity[species] - state[..., species, None], 0.1, 1)
         rate = rate * np.where(gains[:, species] > 0, room, 1.0)

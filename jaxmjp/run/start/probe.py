@@ -13,6 +13,7 @@ import numpyro.distributions as dist
 from jaxtyping import Float
 
 from ...distributions import log_prob
+from ...model.formula import Formula
 from ...parameters import START
 from ...target import Target
 
@@ -47,14 +48,17 @@ class Probe:
         self.species = len(target.model.species)
         self.capacity = np.array([float(target.model.capacity.get(s, np.inf)) for s in target.model.species])
         self.reads = np.zeros((len(target.columns), self.changes.shape[1]), bool)
+        laws = [entry.usage(()) for entry in target.initial if isinstance(entry, Formula)]
         for own, column in zip(self.reads, target.columns, strict=True):
             index = dict(column.reads)
-            own[[index[name] for name in column.formula.usage(tuple(index)).state]] = True
+            laws.append(column.formula.usage(tuple(index)))
+            own[[index[name] for name in laws[-1].state]] = True
+        # The parameters of columns and of initial counts.
+        self.in_laws = np.array([any(name in law.parameters for law in laws) for name in self.names], bool)
         self.known_initial = np.array(
             [0.0 if i in target.random_species else float(n) for i, n in enumerate(target.initial)]  # type: ignore
         )
-        self.guards: list[list[frozenset[int]]] = []
-        self.catalysts = self.needs > 0
+        self._functions: dict[Callable[..., Any], Any] = {}
         alone = dataclasses.replace(target, records=None, space=dataclasses.replace(target.space, groups=1))
         arrays, rest = eqx.partition(alone, eqx.is_array)
         self._leaves, structure = jax.tree.flatten(arrays)
@@ -99,9 +103,9 @@ class Probe:
         points = np.ones((max(-(-size // CHUNK), 1) * CHUNK, edges[-1]))
         for argument, left, right in zip(arguments, edges, edges[1:], strict=False):
             points[:size].reshape(*shape, edges[-1])[..., left:right] = argument
-        compiled = self.__dict__.get(function.__name__)
-        if compiled is None:
-            compiled = self.__dict__[function.__name__] = _compiled(function, self._static, tuple(edges))
+        if function not in self._functions:  # hashing the model on every call would cost more than the call
+            self._functions[function] = _compiled(function, self._static, tuple(edges))
+        compiled = self._functions[function]
         parts = [compiled(self._leaves, points[i : i + CHUNK]) for i in range(0, len(points), CHUNK)]
         table = np.concatenate([np.asarray(part) for part in parts])
         return table[:size].reshape(*shape, table.shape[-1])

@@ -7,27 +7,26 @@ from .conditions import Conditions, joined, on_firings, on_rows, on_states
 from .grid import Grid
 from .ordering import Events, Jam, lay_out
 from .rounding import nearest, revival
-from .siphons import Siphon
 
 ROUNDS = 25
 PRICE = 30.0  # of missing a condition that is only a guess, in firings moved
 
 
 def realise(
-    grid: Grid, siphons: list[Siphon], conditions: Conditions, guide: np.ndarray, rng: np.random.Generator
+    grid: Grid, conditions: Conditions, guide: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, Events] | int:
     """Whole unknowns and their events; or else the knot at which the search was stuck."""
     positions, wanted = guide[misfit.position_slots(grid)], guide.copy()
     wanted[: grid.size] = np.round(guide[: grid.size])
-    floors = misfit.occupied(grid, siphons, guide)
+    floors = misfit.occupied(grid, guide)
     hints = [
         on_states(grid, np.flatnonzero(floor), siphon.species, 1, np.inf, price=3.0)
-        for siphon, floor in zip(siphons, floors.T, strict=True)
+        for siphon, floor in zip(grid.structure.siphons, floors.T, strict=True)
     ]
     conditions, unknowns = joined([conditions, *hints]), wanted.copy()
     groups, stuck = np.arange(len(positions)), 0
     for attempt in range(ROUNDS):
-        if (failed := _round(grid, siphons, conditions, groups, wanted, unknowns)) is not None:
+        if (failed := _round(grid, conditions, groups, wanted, unknowns)) is not None:
             return int(grid.edges[failed + 1] - 1)
         price = PRICE * (1 + attempt)
         cuts = _toward_support(grid, unknowns, positions, price, rng)
@@ -43,7 +42,6 @@ def realise(
 
 def _round(
     grid: Grid,
-    siphons: list[Siphon],
     conditions: Conditions,
     groups: np.ndarray,
     wanted: np.ndarray,
@@ -55,8 +53,8 @@ def _round(
     for group in groups:
         own, knots = slice(*grid.unknown_edges[group : group + 2]), np.arange(*grid.edges[group : group + 2])
         found = wanted
-        if group in broken or revival(grid, siphons, wanted, knots):
-            found = nearest(grid, siphons, conditions.where(owner == group), group, wanted)
+        if group in broken or revival(grid, wanted, knots):
+            found = nearest(grid, conditions.where(owner == group), group, wanted)
         if found is None:
             return int(group)
         unknowns[own] = found[own]
@@ -110,7 +108,9 @@ def _around_jam(
     ways = [less] * (3 if fired[reaction] else 1)
     names = probe.target.model.usage[reaction].state
     for species, name in enumerate(probe.target.model.species):
-        needed = probe.needs[reaction, species] > 0 or any(species in g for g in probe.guards[reaction])
+        needed = probe.needs[reaction, species] > 0 or any(
+            species in g for g in grid.structure.guards[reaction]
+        )
         for sign in (1,) if needed else (1, -1) if name in names or probe.changes[reaction, species] else ():
             unit = sign * np.eye(probe.species)[species]
             makers = probe.changes[:, : probe.species] @ unit > 0

@@ -7,7 +7,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 from .conditions import Conditions, on_firings, on_states
 from .grid import Grid
-from .siphons import Siphon
+from .structure import Siphon
 
 MAX_PROGRAMS = 100
 MAX_NODES = 2000
@@ -20,7 +20,6 @@ class UndecidedError(Exception):
 
 def nearest(
     grid: Grid,
-    siphons: list[Siphon],
     conditions: Conditions,
     group: int,
     wanted: np.ndarray,
@@ -40,7 +39,7 @@ def nearest(
         if (solution := _solve(branch, own, wanted[own])) is None:
             continue
         unknowns[own] = solution
-        if (fault := revival(grid, siphons, unknowns, knots)) is None:
+        if (fault := revival(grid, unknowns, knots)) is None:
             return unknowns
         siphon, knot = fault
         if not (grid.seen[knots[-1]] - grid.seen[knot])[siphon.reactions].any():
@@ -49,15 +48,13 @@ def nearest(
     raise UndecidedError
 
 
-def revival(
-    grid: Grid, siphons: list[Siphon], unknowns: np.ndarray, knots: np.ndarray
-) -> tuple[Siphon, int] | None:
+def revival(grid: Grid, unknowns: np.ndarray, knots: np.ndarray) -> tuple[Siphon, int] | None:
     """A siphon, and the last of one group's `knots` at which it is empty though its reactions fire later."""
     moved = unknowns[grid.slots[knots]]
     states = (grid.base[knots] + moved @ grid.moves)[:, : grid.probe.species]
     totals = grid.seen[knots].copy()
     totals[:, grid.hidden] += moved[:, : len(grid.hidden)]
-    for siphon in siphons:
+    for siphon in grid.structure.siphons:
         faults = (states @ siphon.species < 1) & ((totals[-1] - totals) @ siphon.reactions > 0)
         if faults.any():
             return siphon, int(knots[faults][-1])

@@ -1,5 +1,7 @@
 """Fit a real-valued guide, turn it into a path, and try again on a finer grid if that fails."""
 
+import contextlib
+
 import numpy as np
 
 from ...buffers import bucket
@@ -9,16 +11,19 @@ from ...problem import Problem
 from ...samplers.base import State
 from . import misfit
 from .conditions import necessary
+from .descent import Unknowns
 from .diagnosis import place, refute
 from .grid import Grid
-from .guide import fit_guide, prior_mode
+from .guide import fit_guide, parameter_steps, prior_mode
 from .ordering import Events, states_before
+from .polish import polish
 from .probe import Probe
 from .repair import realise
 from .rounding import UndecidedError
-from .siphons import Siphon, find_guards, find_siphons
+from .structure import find_structure
 
 INTERVALS = (40, 64, 100, 160)  # of the grid, in each attempt
+OTHER_GUESSES = 3
 MAX_EVENTS = 20_000_000
 
 
@@ -28,60 +33,79 @@ def check_feasible(problem: Problem) -> None:
     The proof uses what is linear in the data. Passing it does not promise that a path exists.
     """
     with np.errstate(all="ignore"):
-        probe, siphons, mode, _ = _survey(problem)
-        refute(problem, probe, siphons, mode, range(problem.target.groups))
+        probe = Probe(problem.target)
+        refute(problem, probe, prior_mode(probe)[0], range(problem.target.groups))
 
 
 def find_start(problem: Problem, seed: int = 0) -> State:
     """A state of positive posterior density near the data, in NumPy arrays. The seed decides it."""
     with np.errstate(all="ignore"):
-        return _search(problem, np.random.default_rng(seed))
+        return _search(problem, Probe(problem.target), np.random.default_rng(seed))
 
 
-def _survey(problem: Problem) -> tuple[Probe, list[Siphon], np.ndarray, np.ndarray]:
-    probe = Probe(problem.target)
+def _search(problem: Problem, probe: Probe, rng: np.random.Generator) -> State:
     mode, scale = prior_mode(probe)
-    probe.guards = find_guards(probe, mode)
-    probe.catalysts = np.array(
-        [[frozenset([s]) in own for s in range(probe.species)] for own in probe.guards]
-    )
-    return probe, find_siphons(probe, probe.guards), mode, scale
-
-
-def _search(problem: Problem, rng: np.random.Generator) -> State:
-    probe, siphons, mode, scale = _survey(problem)
-    groups, failure = problem.target.groups, None
+    structure, groups = find_structure(probe, mode), problem.target.groups
+    failures, doubted = [], set()
     for attempt, intervals in enumerate(INTERVALS):
-        grid = Grid(probe, intervals * min(groups, 8) // groups)
-        guide, _ = fit_guide(grid, siphons, mode, scale, rng.normal(size=len(mode)) * attempt / 2)
-        _check_size(grid, guide)
-        try:
-            found = realise(grid, siphons, necessary(grid, mode), guide, rng)
-        except UndecidedError:
-            found = len(grid.time) - 1
+        grid = Grid(probe, structure, intervals * min(groups, 8) // groups)
+        steps = parameter_steps(grid, scale)
+        guide = _best_guide(grid, mode, steps, scale * attempt / 2, rng)
+        found = _realised(grid, mode, guide, rng)
         if isinstance(found, int):
-            group = int(grid.group[found])
-            if not attempt:
-                refute(problem, probe, siphons, mode, range(group, group + 1))
-            time = grid.times(probe.start(guide[misfit.position_slots(grid)[0]]))[found]
-            failure = _invalid_rate(problem, grid, guide, None) or _not_found(place(problem, time, group))
-        elif (failure := _invalid_rate(problem, grid, *found)) is None:
-            return _state(grid, *found)
-    raise failure or AssertionError
+            if (group := int(grid.group[found])) not in doubted:
+                refute(problem, probe, mode, range(group, group + 1))
+                doubted.add(group)
+            structure = find_structure(probe, mode, proven=True)
+            failures.append(_failure(problem, grid, guide, found))
+            continue
+        unknowns, events = found
+        for candidate in (polish(grid, unknowns, events, steps), unknowns):
+            if (failure := _invalid_rate(problem, grid, candidate, events)) is None:
+                return _state(grid, candidate, events)
+            failures.append(failure)
+    raise failures[-1]
 
 
-def _check_size(grid: Grid, guide: np.ndarray) -> None:
-    if not (events := grid.firings(guide)[grid.edges[1:] - 1].sum()) < MAX_EVENTS:
-        raise SamplingError(
-            f"A path that fits the data has about {events:.2g} events, too many to hold. Check the fixed rates "
-            "and the priors against the time unit, or use a deterministic model for counts this large."
+def _best_guide(
+    grid: Grid, mode: np.ndarray, steps: Unknowns, spread: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """A fit far worse than chance allows may be a local optimum, so then other first guesses get a turn."""
+    guide, misses = fit_guide(grid, mode, steps, rng.normal(size=len(mode)) * spread)
+    data = np.count_nonzero(~np.isnan(grid.values)) + len(grid.time) * len(grid.probe.target.reported)
+    scale = steps.scale[misfit.position_slots(grid)[0]]
+    for _ in range(OTHER_GUESSES if len(mode) and len(grid.time) < 1000 else 0):
+        if misses < 2 * data + 20:
+            break
+        other = fit_guide(grid, mode, steps, rng.normal(size=len(mode)) * scale)
+        guide, misses = other if other[1] < misses else (guide, misses)
+    return guide
+
+
+def _realised(
+    grid: Grid, mode: np.ndarray, guide: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, Events] | int:
+    if _events_in(grid, guide) < MAX_EVENTS:
+        with contextlib.suppress(UndecidedError):
+            return realise(grid, necessary(grid, mode), guide, rng)
+    return len(grid.time) - 1
+
+
+def _events_in(grid: Grid, guide: np.ndarray) -> float:
+    return grid.firings(guide)[grid.edges[1:] - 1].sum()
+
+
+def _failure(problem: Problem, grid: Grid, guide: np.ndarray, knot: int) -> Exception:
+    if not (events := _events_in(grid, guide)) < MAX_EVENTS:
+        return SamplingError(
+            f"A path that fits the data has about {events:.2g} events, too many to hold. Check the fixed "
+            "rates and the priors against the time unit, or use a deterministic model for counts this large."
         )
-
-
-def _not_found(where: str) -> SamplingError:
-    return SamplingError(
-        f"Found no path that fits the data; the search was stuck at {where}. There may be none: check the "
-        "observations there, and whether the rates are zero. Noise in place of exact values makes it easier."
+    time = grid.times(grid.probe.start(guide[misfit.position_slots(grid)[0]]))[knot]
+    return _invalid_rate(problem, grid, guide, None) or SamplingError(
+        f"Found no path that fits the data; the search was stuck at {place(problem, time, grid.group[knot])}. "
+        "There may be none: check the observations there, and whether the rates are zero. Noise in place "
+        "of exact values makes it easier."
     )
 
 

@@ -1,10 +1,13 @@
 """Which species each reaction cannot do without, and the sets of species that, once gone, stay gone."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
+from ...errors import InputError
+from ...target import Target
 from .probe import Probe
 
 Guard = frozenset[int]  # species of which at least one must be present
@@ -18,7 +21,46 @@ class Siphon(NamedTuple):
     reactions: Bool[np.ndarray, " reaction"]
 
 
-def find_guards(probe: Probe, position: Float[np.ndarray, " parameter"]) -> list[list[Guard]]:
+class Structure(NamedTuple):
+    guards: list[list[Guard]]  # of each reaction
+    catalysts: Bool[np.ndarray, "reaction species"]  # the species that are guards by themselves
+    siphons: list[Siphon]
+
+
+def find_structure(
+    probe: Probe, position: Float[np.ndarray, " parameter"], proven: bool = False
+) -> Structure:
+    """Guards beyond the reactants are found by trial. If `proven`, interval arithmetic must confirm them."""
+    guards = _guards(probe, position)
+    if proven:
+        guards = [[g for g in own if _confirmed(probe, position, r, g)] for r, own in enumerate(guards)]
+    catalysts = np.array([[frozenset([s]) in own for s in range(probe.species)] for own in guards])
+    return Structure(guards, catalysts, _siphons(probe, guards))
+
+
+def _confirmed(probe: Probe, position: np.ndarray, reaction: int, guard: Guard) -> bool:
+    if probe.needs[reaction, list(guard)].any():
+        return True
+    space = probe.target.space
+    whole = np.append(position[: len(space.names)], np.tile(position[len(space.names) :], space.groups))
+    upper = np.array([0.0 if species in guard else 1e12 for species in range(probe.species)])
+    try:
+        return bool(
+            _highest_rate(probe.target, reaction, whole, np.asarray(probe.start(position)), upper) == 0
+        )
+    except InputError:  # the rate has no bound that can be derived
+        return False
+
+
+@eqx.filter_jit
+def _highest_rate(target: Target, reaction: int, position: Any, start: Any, upper: Any) -> Float[Array, ""]:
+    parameters = target.space.of_group(target.space.constrain(position), 0)
+    return target.model.rate_range(
+        reaction, start, target.records.end.max(), 0 * upper, upper, parameters
+    ).high
+
+
+def _guards(probe: Probe, position: Float[np.ndarray, " parameter"]) -> list[list[Guard]]:
     """For each reaction its reactants, and the sets without which its rate vanished at every trial point."""
     rng, records = np.random.default_rng(0), probe.records
     times = np.unique(np.concatenate([records.times.ravel(), records.event_times.ravel()]))
@@ -48,7 +90,7 @@ def find_guards(probe: Probe, position: Float[np.ndarray, " parameter"]) -> list
     return guards
 
 
-def find_siphons(probe: Probe, guards: list[list[Guard]]) -> list[Siphon]:
+def _siphons(probe: Probe, guards: list[list[Guard]]) -> list[Siphon]:
     """The siphons that grow out of a guard. In a large network the search may leave some out."""
     makes = probe.changes[:, : probe.species] > 0
     pending = list(dict.fromkeys(guard for own in guards for guard in own))
