@@ -13,7 +13,8 @@ from .model.network import as_leaf
 def log_prob(distribution: dist.Distribution, value: ArrayLike) -> Float[Array, "..."]:
     """Minus infinity outside the support, which a traced distribution no longer checks."""
     value = jnp.asarray(value)
-    density = jnp.asarray(distribution.log_prob(value))
+    indexed = isinstance(distribution, dist.CategoricalProbs | dist.CategoricalLogits)
+    density = jnp.asarray(distribution.log_prob(value.astype(int) if indexed else value))
     if isinstance(distribution, dist.GammaPoisson):
         # With mean zero NumPyro gives NaN, where all the mass is at zero.
         density = jnp.where(distribution.mean == 0, jnp.where(value == 0, 0.0, -jnp.inf), density)
