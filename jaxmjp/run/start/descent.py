@@ -55,6 +55,8 @@ def descend(
             if np.max(np.abs(step) / unknowns.scale) <= LONGEST_STEP:
                 break
             damping *= 8
+        if damping < 1 and -gradient @ step[unknowns.free] < tolerance / 4:
+            break
         length, gain = 1.0, 0.0
         while length > 1e-3 and not (gain := cost - total_cost(terms, point + length * step)) > 0:
             length /= 3

@@ -33,7 +33,8 @@ def refute(problem: Problem, probe: Probe, position: np.ndarray, groups: range) 
             knot = _first_fault(grid, conditions, group) or knot
         raise ImpossibleDataError(
             f"The model cannot produce {_culprit(grid, conditions, knot)} at "
-            f"{place(problem, grid.time[knot], group)}, given the initial state and the data up to then. {REMEDY}"
+            f"{place(problem, grid.time[knot], group)}, given the initial state and the data up to then. "
+            f"{REMEDY}"
         )
 
 

@@ -1,4 +1,4 @@
-"""Knots in time, and the unknowns that fix the state at each: running totals of firings and initial counts."""
+"""Knots in time, and the unknowns that fix the state at each: totals of firings, and initial counts."""
 
 from typing import Any
 
@@ -16,7 +16,8 @@ class Grid:
     """The knots of all groups, one group after another. Interval k is (knot k - 1, knot k].
 
     A *move* is an unseen reaction or a random initial count. `slots[k]` indexes each move's total up to
-    knot k in a vector of unknowns. A knot's time is `time + lag * start`.
+    knot k in a vector of unknowns, which goes on with the parameters (`position_slots`, for each group)
+    and a zero. A knot's time is `time + lag * start`.
     """
 
     def __init__(
@@ -72,6 +73,9 @@ class Grid:
         self.slots = np.hstack([totals, offsets[self.first, None] + np.arange(random)])
         self.size = int(own.sum())
         self.unknown_edges = np.append(offsets[self.edges[:-1]], self.size)
+        space = self.probe.target.space
+        shared, pooled = space.split(self.size + np.arange(space.size))  # type: ignore
+        self.position_slots = np.hstack([np.tile(shared, (space.groups, 1)), pooled])
 
     def _place_data(self) -> None:
         probe, records = self.probe, self.probe.records

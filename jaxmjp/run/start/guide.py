@@ -41,7 +41,7 @@ def _is_linear(prior: Distribution) -> bool:
 
 def parameter_steps(grid: Grid, scale: np.ndarray) -> Unknowns:
     """How to move the grid's unknowns, the position and the closing zero; none of them is free yet."""
-    probe, slots = grid.probe, misfit.position_slots(grid)
+    probe, slots = grid.probe, grid.position_slots
     size = grid.size + probe.target.space.size + 1
     steps, scales = np.full(size, 1e-4), np.full(size, np.inf)
     discrete = [getattr(probe.target.space.priors.get(name), "is_discrete", False) for name in probe.names]
@@ -56,7 +56,7 @@ def fit_guide(
 
     `shake` moves the first guess at the parameters.
     """
-    probe, slots = grid.probe, misfit.position_slots(grid)
+    probe, slots = grid.probe, grid.position_slots
     point = np.zeros(len(steps.free))
     point[slots] = mode
 
@@ -113,7 +113,7 @@ def _roughness(grid: Grid) -> Float[np.ndarray, " column"]:
 
 def _moment_matches(grid: Grid, point: np.ndarray) -> list[Term]:
     """Total firings against total rates, and noise against roughness, on a log scale: good from far away."""
-    probe, slots = grid.probe, misfit.position_slots(grid)
+    probe, slots = grid.probe, grid.position_slots
     path = point[misfit.interval_slots(grid)][:, : 2 * len(grid.moves)]
     groups = grid.edges[:-1] - np.arange(len(slots)) if probe.target.space.pooled else np.zeros(1, int)
     owner = np.searchsorted(groups, np.arange(len(path)), side="right") - 1

@@ -11,13 +11,6 @@ FIRMNESS = 5.0  # the residual of missing a hard constraint by one
 POOLED_BLUR = 0.3  # stands for the uncertainty of pooled values, without which their spread collapses
 
 
-def position_slots(grid: Grid) -> Int[np.ndarray, "group parameter"]:
-    """Where each group's position lies among the unknowns: after those of the grid."""
-    space = grid.probe.target.space
-    shared, pooled = space.split(grid.size + np.arange(space.size))  # type: ignore
-    return np.hstack([np.tile(shared, (space.groups, 1)), pooled])
-
-
 def flows(grid: Grid, inputs: np.ndarray) -> tuple[np.ndarray, ...]:
     """For each interval its mean state, firings unseen and seen, their expected sum and the share seen."""
     probe, moves, hidden, knots = grid.probe, len(grid.moves), len(grid.hidden), grid.closing
@@ -35,20 +28,28 @@ def flows(grid: Grid, inputs: np.ndarray) -> tuple[np.ndarray, ...]:
 
 def interval_slots(grid: Grid) -> Int[np.ndarray, "interval input"]:
     knots = grid.closing
-    return np.hstack([grid.slots[knots - 1], grid.slots[knots], position_slots(grid)[grid.group[knots]]])
+    return np.hstack([grid.slots[knots - 1], grid.slots[knots], grid.position_slots[grid.group[knots]]])
 
 
 def dynamics(grid: Grid) -> Term:
-    """Firings against their rates, on the scale where Poisson counts have unit variance."""
-    reported = list(grid.probe.target.reported)
+    """Firings against their rates, on the scale where Poisson counts have unit variance.
+
+    Seen events cost the log of their predictive variance too, as in a Kalman filter on the unseen ones.
+    Without that, rates would rise until the state could follow every cluster of events.
+    """
+    probe, reported = grid.probe, list(grid.probe.target.reported)
+    sway, needed = probe.changes[:, : probe.species] ** 2, grid.structure.catalysts[reported].T
 
     def function(inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        _, unseen, seen, expected, share = flows(grid, inputs)
+        state, unseen, seen, expected, share = flows(grid, inputs)
+        unseen_mean, seen_mean = expected * (1 - share), (expected * share)[..., reported]
         residuals = [
-            _anscombe(unseen[..., grid.hidden], (expected * (1 - share))[..., grid.hidden]),
-            _anscombe(seen[..., reported], (expected * share)[..., reported]),
+            _anscombe(unseen[..., grid.hidden], unseen_mean[..., grid.hidden]),
+            _anscombe(seen[..., reported], seen_mean),
         ]
-        return np.concatenate(residuals, axis=-1), np.zeros(inputs.shape[:-1])
+        ratio = seen_mean * ((unseen_mean @ sway / np.maximum(state, 1) ** 2) @ needed)
+        volume = np.log1p(ratio / 2 + np.sqrt(ratio + ratio**2 / 4 + 1e-6)).sum(axis=-1) / 2
+        return np.concatenate(residuals, axis=-1), volume
 
     return Term(interval_slots(grid), function)
 
@@ -56,7 +57,7 @@ def dynamics(grid: Grid) -> Term:
 def turnover(grid: Grid, point: np.ndarray) -> Term:
     """Dynamics for want of parameters: what decays lasts a fifth of the span, and the rest flows evenly."""
     probe, knots, moves, hidden = grid.probe, grid.closing, len(grid.moves), grid.hidden
-    times = grid.times(probe.start(point[position_slots(grid)[0]]))
+    times = grid.times(probe.start(point[grid.position_slots[0]]))
     part = np.maximum(np.diff(times)[knots - 1, None] / (np.ptp(times) or 1.0), 1e-6)
     decays = np.array([len(own) == 1 for own in grid.structure.guards])[:, None] & (
         probe.changes[:, : probe.species] < 0
@@ -81,7 +82,7 @@ def turnover(grid: Grid, point: np.ndarray) -> Term:
 
 
 def walls(grid: Grid, point: np.ndarray, firmness: float = FIRMNESS, lasting: bool = True) -> Term:
-    """Totals never fall, counts stay in range, and, if `lasting`, siphons last while `point` has work for them."""
+    """Totals never fall, counts stay in range and, if `lasting`, siphons last while they have work."""
     probe, knots, moves, hidden = grid.probe, grid.closing, len(grid.moves), len(grid.hidden)
     members = np.array([siphon.species for siphon in grid.structure.siphons], float).reshape(
         -1, probe.species
@@ -123,7 +124,7 @@ def measurements(grid: Grid, point: np.ndarray, spread: Float[np.ndarray, " colu
     knots, time, values = grid.row_knot[rows], grid.row_time[rows], grid.values[rows]
     earlier = np.append(0, knots)[np.searchsorted(knots, knots)]
     previous = grid.slots[np.maximum(earlier, grid.first[knots]), :hidden]
-    slots = np.hstack([grid.row_slots[rows], previous, position_slots(grid)[grid.group[knots]]])
+    slots = np.hstack([grid.row_slots[rows], previous, grid.position_slots[grid.group[knots]]])
     if not len(rows):
         return Term(slots, lambda inputs: (inputs, inputs[..., 0]))
     exact, width = np.array([column.exact for column in probe.target.columns]), len(grid.row_moves)
@@ -154,7 +155,7 @@ def measurements(grid: Grid, point: np.ndarray, spread: Float[np.ndarray, " colu
 
 def initial_counts(grid: Grid, weight: float = 1.0) -> Term:
     random = len(grid.random)
-    slots = np.hstack([grid.slots[grid.edges[:-1], len(grid.hidden) :], position_slots(grid)])
+    slots = np.hstack([grid.slots[grid.edges[:-1], len(grid.hidden) :], grid.position_slots])
 
     def function(inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         counts = inputs[..., :random]
@@ -169,7 +170,7 @@ def initial_counts(grid: Grid, weight: float = 1.0) -> Term:
 
 def priors(grid: Grid) -> Term:
     space = grid.probe.target.space
-    slots = position_slots(grid)[: space.groups if space.pooled else 1]
+    slots = grid.position_slots[: space.groups if space.pooled else 1]
     blur = POOLED_BLUR * (np.arange(slots.shape[1]) >= len(space.names))
 
     def function(inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

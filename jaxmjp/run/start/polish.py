@@ -13,8 +13,8 @@ MOST_POINTS = 300_000  # in one evaluation of the curvature
 
 
 def polish(grid: Grid, unknowns: np.ndarray, events: Events, moving: Unknowns) -> np.ndarray:
-    """`unknowns` with the parameters at their mode given the path, but for those that rows or the start set."""
-    probe, slots = grid.probe, misfit.position_slots(grid)
+    """`unknowns` with the parameters at their mode given the path, but for the start and the noise."""
+    probe, slots = grid.probe, grid.position_slots
     if (len(events.time) + len(grid.time)) * (len(probe.names) + 1) ** 2 > MOST_POINTS:
         return unknowns
     free = np.zeros(len(unknowns), bool)
@@ -25,7 +25,7 @@ def polish(grid: Grid, unknowns: np.ndarray, events: Events, moving: Unknowns) -
 
 def _path_term(grid: Grid, unknowns: np.ndarray, events: Events) -> Term:
     """Minus the path's log density, with each rate taken as constant between events and knots."""
-    probe, slots, knots = grid.probe, misfit.position_slots(grid), grid.closing
+    probe, slots, knots = grid.probe, grid.position_slots, grid.closing
     states, times = grid.states(unknowns)[:, : probe.species], grid.times(probe.start(unknowns[slots[0]]))
     before = states_before(grid, states, events)
     order = np.argsort(np.append(events.knot, knots), kind="stable")

@@ -16,7 +16,7 @@ def realise(
     grid: Grid, conditions: Conditions, guide: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, Events] | int:
     """Whole unknowns and their events; or else the knot at which the search was stuck."""
-    positions, wanted = guide[misfit.position_slots(grid)], guide.copy()
+    positions, wanted = guide[grid.position_slots], guide.copy()
     wanted[: grid.size] = np.round(guide[: grid.size])
     floors = misfit.occupied(grid, guide)
     hints = [

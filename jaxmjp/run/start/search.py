@@ -9,7 +9,6 @@ from ...errors import InputError, SamplingError
 from ...paths.path import UNSEEN, Path
 from ...problem import Problem
 from ...samplers.base import State
-from . import misfit
 from .conditions import necessary
 from .descent import Unknowns
 from .diagnosis import place, refute
@@ -73,7 +72,7 @@ def _best_guide(
     """A fit far worse than chance allows may be a local optimum, so then other first guesses get a turn."""
     guide, misses = fit_guide(grid, mode, steps, rng.normal(size=len(mode)) * spread)
     data = np.count_nonzero(~np.isnan(grid.values)) + len(grid.time) * len(grid.probe.target.reported)
-    scale = steps.scale[misfit.position_slots(grid)[0]]
+    scale = steps.scale[grid.position_slots[0]]
     for _ in range(OTHER_GUESSES if len(mode) and len(grid.time) < 1000 else 0):
         if misses < 2 * data + 20:
             break
@@ -101,11 +100,11 @@ def _failure(problem: Problem, grid: Grid, guide: np.ndarray, knot: int) -> Exce
             f"A path that fits the data has about {events:.2g} events, too many to hold. Check the fixed "
             "rates and the priors against the time unit, or use a deterministic model for counts this large."
         )
-    time = grid.times(grid.probe.start(guide[misfit.position_slots(grid)[0]]))[knot]
+    time = grid.times(grid.probe.start(guide[grid.position_slots[0]]))[knot]
+    where = place(problem, time, grid.group[knot])
     return _invalid_rate(problem, grid, guide, None) or SamplingError(
-        f"Found no path that fits the data; the search was stuck at {place(problem, time, grid.group[knot])}. "
-        "There may be none: check the observations there, and whether the rates are zero. Noise in place "
-        "of exact values makes it easier."
+        f"Found no path that fits the data; the search was stuck at {where}. There may be none: check the "
+        "observations there, and whether the rates are zero. Noise in place of exact values makes it easier."
     )
 
 
@@ -113,7 +112,7 @@ def _invalid_rate(
     problem: Problem, grid: Grid, unknowns: np.ndarray, events: Events | None
 ) -> InputError | None:
     """The first rate or reporting probability that is not valid at a knot, or on either side of an event."""
-    probe, model, positions = grid.probe, problem.model, unknowns[misfit.position_slots(grid)]
+    probe, model, positions = grid.probe, problem.model, unknowns[grid.position_slots]
     states = np.clip(np.round(grid.states(unknowns)[:, : probe.species]), 0, probe.capacity)
     times, groups = grid.times(probe.start(positions[0])), grid.group
     if events is not None:
@@ -154,7 +153,7 @@ def _state(grid: Grid, unknowns: np.ndarray, events: Events) -> State:
         return buffer
 
     fields = (
-        np.full(groups, probe.start(unknowns[misfit.position_slots(grid)[0]])),
+        np.full(groups, probe.start(unknowns[grid.position_slots[0]])),
         np.array(probe.records.end),
         grid.states(unknowns)[grid.edges[:-1], : probe.species],
         padded(events.time, np.inf, float),
