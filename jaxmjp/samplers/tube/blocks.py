@@ -123,8 +123,6 @@ def _joint_move(tuner: Tuner) -> TubeMove:
     # Room for the axes of any one reaction, and for as many more as fit.
     needed = max(np.prod(width[shift != 0], dtype=float) for shift in np.asarray(tuner.lattice.shifts))
     cells = int(max(min(np.prod(width, dtype=float), JOINT_CELLS), needed))
-    move = tuner.move(tight=True)
+    move = tuner.move(bucket(cells), bucket(tuner.slabs_needed, 16))
     tube = eqx.tree_at(lambda tube: tube.window, move.tube, np.broadcast_to(width, move.tube.window.shape))
-    return dataclasses.replace(
-        move, tube=tube, roaming_cells=np.asarray(cells, np.int32), cells=bucket(cells)
-    )
+    return dataclasses.replace(move, tube=tube, roaming_cells=np.asarray(cells, np.int32))

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ...buffers import bucket, stack
+from ...buffers import stack
 from ...filtering.lattice import Lattice
 from ...paths.path import Path
 from ...target import Target
@@ -21,8 +21,8 @@ PINNING = 0.9
 WALL_DISTANCE = {1: 4.6, 2: 4.0}
 # The cap on the integral of Ω, as a multiple of its usual value.
 CAP = 2.5
-LEAST_CELLS = 32
 WALK_ACCEPTANCE = 0.27
+KNOT_NANOSECONDS = 20  # for each cell
 
 
 class Tuner:
@@ -34,7 +34,6 @@ class Tuner:
         self.capacity = np.array(
             [float(target.model.capacity.get(name, np.inf)) for name in target.model.species]
         )
-        self.cells = self.slabs = 0
         self.jump_rate = 0.0
         self.inflation, self.step, self.independent = 1.2, 1.0, 0.0
         paths = stack([path])
@@ -62,16 +61,14 @@ class Tuner:
                 self.inflation = float(np.clip(self.inflation * (odds / PINNING) ** 0.25, LEAST_INFLATION, 3))
             self.epochs = self.inflation * bound
         self._learn_proposal(positions, walk, independent)
-        width = np.mean(
-            [np.mean(np.prod(t.widths, axis=1, dtype=float) ** (1 / self.lattice.rank)) for t in self.tubes]
-        )
+        width = self.width
         for _ in range(self.lattice.rank):
             self.tubes = fitting.fit_tubes(
                 self.lattice,
                 self.records,
                 self.capacity,
                 paths,
-                float(width),
+                width,
                 margin,
                 WALL_DISTANCE.get(self.lattice.rank, 3.7),
             )
@@ -81,17 +78,31 @@ class Tuner:
         self.lattice = fitted
 
     @property
+    def width(self) -> float:
+        """Of a typical box along a typical axis."""
+        return float(np.mean([np.exp(np.log(tube.widths).mean(axis=1)).mean() for tube in self.tubes]))
+
+    @property
     def cells_needed(self) -> int:
-        return int(max(np.prod(tube.widths, axis=1, dtype=float).max() for tube in self.tubes))
+        boxes = max(np.prod(tube.widths, axis=1, dtype=float).max() for tube in self.tubes)
+        windows = max(np.prod(fitting.window(tube, self.lattice), dtype=float) for tube in self.tubes)
+        return int(max(boxes, min(windows, 256)))
+
+    @property
+    def slabs_needed(self) -> int:
+        return max(map(fitting.slabs_needed, self.tubes))
 
     @property
     def nanoseconds(self) -> float:
         """A rough cost of one move. It depends on the tube alone, never on a clock."""
-        slabs = sum(len(tube.times) for tube in self.tubes)
+        cells = np.concatenate([np.prod(tube.widths, axis=1, dtype=float) for tube in self.tubes])
         epochs = self.epochs + self.events - self.free_events
-        return epochs * (200 + self.cells_needed * (0.8 + 0.5 * len(self.lattice.reactions))) + slabs * (
-            1000 + 20 * self.cells_needed
-        )
+        stencil = 200 + cells.mean() * (1 + 0.6 * len(self.lattice.reactions))
+        return epochs * stencil + len(cells) * (1000 + KNOT_NANOSECONDS * self.cells_needed)
+
+    def padding_nanoseconds(self, cells: int) -> float:
+        slabs = sum(len(tube.times) for tube in self.tubes)
+        return (cells - self.cells_needed) * (KNOT_NANOSECONDS * slabs + 0.4 * self.epochs)
 
     @property
     def most_epochs(self) -> float:
@@ -103,17 +114,7 @@ class Tuner:
         epochs = (self.most_epochs + self.events - self.free_events) / self.target.groups
         return epochs + 6 * np.sqrt(epochs)
 
-    def move(self, tight: bool) -> TubeMove:
-        """Padding has room to spare and never shrinks, to save compilations, unless it is to be `tight`."""
-        windows = max(np.prod(fitting.window(tube, self.lattice), dtype=float) for tube in self.tubes)
-        needed = max(self.cells_needed, int(min(windows, 256)))
-        slabs = max(map(fitting.slabs_needed, self.tubes))
-        if tight:
-            self.cells, self.slabs = bucket(needed, 8, steps_per_doubling=4), bucket(slabs, 16)
-        if needed > self.cells:
-            self.cells = bucket(1.3 * needed, LEAST_CELLS if self.target.groups == 1 else 8)
-        if slabs > self.slabs:
-            self.slabs = bucket(1.3 * slabs, 64 if self.target.groups == 1 else 16)
+    def move(self, cells: int, slabs: int) -> TubeMove:
         space, moved = self.target.space, np.array(self.moved, int)
         by_group = len(space.names) + np.arange(space.size - len(space.names)).reshape(
             space.groups, len(space.pooled_names)
@@ -125,14 +126,14 @@ class Tuner:
         ]
         return TubeMove(
             self.lattice,
-            fitting.padded(self.tubes, self.lattice, self.slabs),
+            fitting.padded(self.tubes, self.lattice, slabs),
             self._proposal(moved, self.step, self.independent),
             stack(proposals),
             np.asarray(self.inflation),
             np.asarray(self.most_epochs),
-            np.asarray(needed, np.int32),
+            np.asarray(self.cells_needed, np.int32),
             self.moved,
-            self.cells,
+            cells,
         )
 
     def _proposal(self, indices: np.ndarray, step: float, independent: float) -> Proposal:

@@ -6,13 +6,14 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ...buffers import bucket, take
+from ...buffers import take
 from ...paths.path import Path
 from ...target import Target
 from ..base import Advance, Routine, State, Tuned, replicated
 from ..mixing import least_ess, series_of
 from .kernel import TubeKernel
 from .move import TubeMove
+from .padding import Padding, choose_padding
 from .tuner import Tuner
 
 # Sweeps of all chains together in each round, and the sweeps between two attempts to leave the tube.
@@ -22,9 +23,8 @@ BUSY_PERIOD, PERIOD = 8, 24
 # The ESS that the last round must reach: more where sweeps are cheap, up to these nanoseconds.
 ENOUGH_ESS = {2e6: 150, 5e7: 80, np.inf: 45}
 MOST_OUTSIDE = 0.02
+MOST_WIDENING = 1.25
 PATHS_PER_ROUND = 128
-# Tighter padding is worth a compilation once it saves about this long in a few thousand sweeps.
-COMPILE_NANOSECONDS_PER_SWEEP = 1.5e6
 
 
 def tune(
@@ -38,12 +38,12 @@ def tune(
 ) -> Routine[Tuned | None]:
     """None as soon as the cost of a sweep, in nanoseconds, is not `affordable`."""
     states = replicated(start, chains)
-    series = None
+    series = kernel = None
     for number, sweeps in enumerate(ROUNDS):
         if not affordable(cost := sum(tuner.nanoseconds for tuner in tuners)):
             return None
         early = number < EARLY_ROUNDS
-        kernel, states = _assemble(target, tuners, joint, states, early, final=False)
+        kernel, states = _assemble(tuners, joint, kernel, states, early, final=False)
         stride = -(-sweeps // PATHS_PER_ROUND)
         draws = stride * max(-(-sweeps // (chains * stride)), 8)
         trace = yield Advance(kernel, states, key, draws, keep_every=stride)
@@ -54,30 +54,35 @@ def tune(
         settled = not early and ess >= enough and trace.outside.mean() <= MOST_OUTSIDE
         skip = 0 if settled else draws // 3
         paths = _flat(take(trace.paths, np.s_[:, skip // stride :]))
+        widths = np.array([tuner.width for tuner in tuners])
         for tuner, tuning in zip(tuners, trace.tuning, strict=True):
             tuner.learn(paths, trace.positions[:, skip:], tuning, margin=2 if early else 1)
-        if settled:
+        # Chains also mix well in a tube that is too narrow, but then they press it outwards.
+        if settled and all(
+            tuner.width <= MOST_WIDENING * w + 1 for tuner, w in zip(tuners, widths, strict=True)
+        ):
             break
-    kernel, states = _assemble(target, tuners, joint, states, early=False, final=True)
+    kernel, states = _assemble(tuners, joint, kernel, states, early=False, final=True)
     return Tuned(kernel, states, "", series if target.space.size else None)
 
 
 def _assemble(
-    target: Target, tuners: Sequence[Tuner], joint: TubeMove | None, states: State, early: bool, final: bool
+    tuners: Sequence[Tuner],
+    joint: TubeMove | None,
+    last: TubeKernel | None,
+    states: State,
+    early: bool,
+    final: bool,
 ) -> tuple[TubeKernel, State]:
-    def wasteful(tuner: Tuner) -> bool:
-        waste = tuner.nanoseconds * (tuner.cells / tuner.cells_needed - 1)
-        return (
-            waste > COMPILE_NANOSECONDS_PER_SWEEP * (1 if final else 40)
-            and tuner.cells > 1.25 * tuner.cells_needed
-        )
-
-    moves = tuple(tuner.move(tight=wasteful(tuner)) for tuner in tuners)
-    room = max(tuner.epoch_room for tuner in tuners)
-    path = states.path
-    if path.capacity < room or not states.sweep.any():
-        least = 1024 if target.groups == 1 else 64
-        path = path.resized(bucket(max(room, 2 * path.count.max()), least))
+    target, path = tuners[0].target, states.path
+    current = last and Padding(
+        tuple(move.cells for move in last.moves),
+        tuple(move.tube.lower.shape[1] for move in last.moves),
+        path.capacity,
+    )
+    padding = choose_padding(tuners, current, int(path.count.max()), final)
+    moves = tuple(map(Tuner.move, tuners, padding.cells, padding.slabs))
+    path = path.resized(padding.capacity)
     scales = np.sqrt(np.diag(tuners[0].covariance))
     period = BUSY_PERIOD if early or joint is not None else PERIOD
     # Where independent draws of all parameters are accepted, the update given the path adds nothing.

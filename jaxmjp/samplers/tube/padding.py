@@ -1,0 +1,66 @@
+"""The static sizes of a kernel. They never change the draws, so sizes that are already compiled are reused."""
+
+import functools
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ...buffers import bucket
+from .tuner import Tuner
+
+SPARE = 1.3
+# Idle cells are worth a compilation once they cost this many nanoseconds a sweep, and a quarter of it.
+WORTH_COMPILING = 2.5e6
+
+
+class Padding(NamedTuple):
+    cells: tuple[int, ...]  # for each move
+    slabs: tuple[int, ...]
+    capacity: int
+
+    def holds(self, needed: "Padding") -> bool:
+        return bool((np.hstack(self) >= np.hstack(needed)).all())
+
+
+def choose_padding(
+    tuners: Sequence[Tuner], current: Padding | None, longest_path: int, final: bool
+) -> Padding:
+    """Warm-up is short, so until it is over it puts up with far more waste."""
+    needed = Padding(
+        tuple(tuner.cells_needed for tuner in tuners),
+        tuple(tuner.slabs_needed for tuner in tuners),
+        int(max(*(tuner.epoch_room for tuner in tuners), 1.5 * longest_path)),
+    )
+    tolerance = max(WORTH_COMPILING, sum(tuner.nanoseconds for tuner in tuners) / 4) * (1 if final else 10)
+
+    def suits(padding: Padding) -> bool:
+        waste = sum(
+            tuner.padding_nanoseconds(cells) for tuner, cells in zip(tuners, padding.cells, strict=True)
+        )
+        return padding.holds(needed) and waste <= tolerance
+
+    if current is not None and suits(current):
+        return current
+    leaves, structure = jax.tree.flatten((tuners[0].target, [tuner.lattice for tuner in tuners]))
+    used = _used((structure, tuple(map(np.shape, leaves))))
+    if reusable := [p for p in used if suits(p) and p.capacity <= max(8 * needed.capacity, 4096)]:
+        return min(reusable)
+    alone = tuners[0].target.groups == 1
+    padding = Padding(
+        tuple(bucket(SPARE * cells, 32 if alone else 8) for cells in needed.cells),
+        tuple(bucket(SPARE * slabs, 64 if alone else 16) for slabs in needed.slabs),
+        bucket(SPARE * needed.capacity, 2048 if alone else 64),
+    )
+    if final and not suits(padding):
+        padding = padding._replace(
+            cells=tuple(bucket(cells, 8, steps_per_doubling=8) for cells in needed.cells)
+        )
+    used.add(padding)
+    return padding
+
+
+@functools.lru_cache(maxsize=64)
+def _used(structure: Hashable) -> set[Padding]:
+    return set()
