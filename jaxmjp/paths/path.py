@@ -1,6 +1,7 @@
 """A path in a buffer of fixed capacity."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -36,7 +37,9 @@ class Path(eqx.Module):
     def states(
         self, changes: Int[np.ndarray, "reaction species"], times: ArrayLike
     ) -> Float[Array, "... species"]:
-        """The state after any events at each of `times`, for an unbatched path."""
+        """The state after any events at each of `times`, behind any batch axes. Pass `model.changes`."""
+        if self.times.ndim > 1:
+            return jax.vmap(lambda path: path.states(changes, times))(self)
         return self.visited(changes)[jnp.searchsorted(self.times, jnp.asarray(times), side="right")]
 
     def resized(self, capacity: int) -> "Path":
