@@ -1,5 +1,7 @@
 """Real-valued firings and parameters that fit the data, the rates and the priors together."""
 
+import contextlib
+
 import numpy as np
 from jaxtyping import Bool, Float
 from numpyro.distributions import Distribution, constraints
@@ -17,22 +19,32 @@ LADDER = np.concatenate([np.linspace(-40, 40, 81), _FAR, -_FAR])
 def prior_mode(probe: Probe) -> tuple[Float[np.ndarray, " parameter"], Float[np.ndarray, " parameter"]]:
     """The prior's mode on the unconstrained scale, and how far a step in each parameter may be trusted."""
     space, size = probe.target.space, len(probe.names)
-    position, scale = np.zeros(size), np.ones(size)
+    position, scale = np.array([_centre(probe, name) for name in probe.names], float), np.ones(size)
     for index, name in enumerate(probe.names):
         prior = space.priors.get(name)
         if name == START and prior is None:
             span = np.max(probe.records.times) - float(space.latest_start)
             position[index] = np.log(span / 20 if span > 0 else 1.0)
             continue
-        for ladder in (LADDER, LADDER, LADDER):
-            trials = position + np.eye(size)[index] * ladder[:, None]
+        for _ in range(2):
+            trials = position + np.eye(size)[index] * LADDER[:, None]
             density = probe.log_prior(trials)[:, int(name in space.pooled)]
-            density = np.where(np.isfinite(density), density, -np.inf) - 1e-9 * np.abs(ladder)
-            position = trials[density.argmax()]
+            density = np.where(np.isfinite(density), density, -np.inf) - 1e-9 * np.abs(LADDER)
+            position = trials[density.argmax()] if np.isfinite(density.max()) else position
             if prior is not None and name != START and _is_linear(prior):
-                width = np.abs(ladder[density > density.max() - 1] - ladder[density.argmax()]).max(initial=0)
+                width = np.abs(LADDER[density > density.max() - 1] - LADDER[density.argmax()]).max(initial=0)
                 scale[index] = max(width / 2, 1.0 if prior.is_discrete else 1e-9)
     return position, scale
+
+
+def _centre(probe: Probe, name: str) -> float:
+    """Somewhere with prior mass, however far from zero that is."""
+    prior = probe.target.space.priors.get(name)
+    if prior is None or name == START or not _is_linear(prior):
+        return 0.0
+    with contextlib.suppress(NotImplementedError):
+        return float(np.nan_to_num(np.round(prior.mean) if prior.is_discrete else getattr(prior, "loc", 0.0)))
+    return 0.0
 
 
 def _is_linear(prior: Distribution) -> bool:

@@ -91,7 +91,7 @@ def _realised(
 
 
 def _events_in(grid: Grid, guide: np.ndarray) -> float:
-    return grid.firings(guide)[grid.edges[1:] - 1].sum()
+    return np.maximum.reduceat(np.abs(grid.firings(guide)), grid.edges[:-1]).sum()
 
 
 def _failure(problem: Problem, grid: Grid, guide: np.ndarray, knot: int) -> Exception:
