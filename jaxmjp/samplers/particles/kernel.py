@@ -81,7 +81,7 @@ class ParticleKernel(AbstractKernel):
 
         replays = over(replay, jnp.arange(groups), keys, self.target.records, estimates, accepted)
         overflow = jnp.any(replays.path.count > state.path.capacity)
-        # Vector and scalar code may round apart, and so, once in some 1e15 steps, order two times differently.
+        # Vector and scalar code may differ in the last bit, which could send a replay another way.
         accepted = accepted & ~overflow & jnp.all(replays.faithful | ~accepted)
         position = jnp.where(self._by_entry(accepted), proposed, state.position)
         status = (
@@ -105,9 +105,10 @@ class ParticleKernel(AbstractKernel):
         found = super().caveats(status)
         if (capped := np.mean(status & Status.CAPPED > 0)) > 0:
             found.append(
-                f"In {capped:.2%} of draws the path took more than {float(self.filter.cap):.0f} steps between two "
-                "observations, far more than in warm-up. Such paths are weighted correctly but visited rarely, so "
-                "the tail of high rates is poorly explored. Draw more, or rule it out with tighter priors."
+                f"In {capped:.2%} of draws the path took more than {float(self.filter.cap):.0f} steps "
+                "between two observations, far more than in warm-up. Such paths are weighted correctly but "
+                "visited rarely, so the tail of high rates is poorly explored. Draw more, or rule it out "
+                "with tighter priors."
             )
         return found
 

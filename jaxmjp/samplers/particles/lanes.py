@@ -11,8 +11,7 @@ from jaxtyping import Array, Float, Int, UInt32
 
 from ...loops import at
 from ...model.formula import Values
-from ...paths.gillespie import Walker
-from ...paths.gillespie import _step as next_candidate
+from ...paths.gillespie import Walker, next_candidate
 from ...target import Target
 
 BLOCK = 8  # steps for which random numbers are drawn at once
@@ -47,7 +46,7 @@ def propagate(
     notes: Any = None,
     note: Callable[[Any, Array, Array], Any] = lambda notes, t, reaction: notes,
 ) -> tuple[Lanes, Any]:
-    """Run one lane for each of the numbered particles. `note` sees each step's times and reactions, of which -1 is none."""
+    """One lane for each numbered particle. `note` sees each step's times and reactions; -1 is none."""
     zeros = jnp.zeros(len(particles))
     window = zeros + stretch.longest_window if target.model.time_varying else None
     move = _thinned_step if target.model.time_varying else _direct_step

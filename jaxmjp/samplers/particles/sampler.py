@@ -81,10 +81,9 @@ class _Tuner:
 
     def kernel(self, final: bool = False, moving: bool = True) -> ParticleKernel:
         walk, independent = self.rates
-        # An independent draw that is accepted is worth about as many steps of the walk as there are parameters.
-        share = (
-            (0.9 if independent * (self.size + 1) > walk else 0.3) if final else 0.6 * (len(self.history) > 1)
-        )
+        share = 0.6 if len(self.history) > 1 else 0.0
+        if final:  # an accepted independent draw is worth a step of the walk for each parameter
+            share = 0.9 if independent * (self.size + 1) > walk else 0.3
         step = moving * self.step * 2.38 / np.sqrt(max(self.size, 1)) / WIDENING
         proposal = Proposal(self.mean, WIDENING**2 * self.covariance, step, moving * share)
         particles = cost.make_filter(self.target, self.particles, self.cap, self.room)
@@ -140,8 +139,8 @@ class _Tuner:
     def _too_sharp(self) -> SamplingError:
         remedy = "Give more, or leave `particles` out. " if self.given else ""
         return SamplingError(
-            f"The data are too sharp for {self.given or cost.MOST_PARTICLES} particles: hardly any simulated path "
-            f"comes near them. {remedy}{ALTERNATIVE}"
+            f"The data are too sharp for {self.given or cost.MOST_PARTICLES} particles: hardly any "
+            f"simulated path comes near them. {remedy}{ALTERNATIVE}"
         )
 
 
