@@ -39,9 +39,9 @@ def maximum_likelihood(
     tolerance: float = TOLERANCE,
     max_memory: float = MAX_MEMORY,
 ) -> Estimate:
-    """The maximum nearest `parameters`, or rough values from the data. Priors only set each parameter's range.
+    """The maximum nearest `parameters`, which are by default rough values from the data.
 
-    An unknown start is integrated out.
+    Priors only set each parameter's range. An unknown start is integrated out.
     """
     if pooled := problem.target.space.pooled_names:
         raise InputError(
@@ -165,10 +165,11 @@ def _covariance(objective: Callable[..., Any], at: Minimum, chart: _Chart, label
             jacobian @ (axes / curvatures) @ axes.T @ jacobian.T, pd.Index(labels), pd.Index(labels)
         )
     involved = (jacobian != 0) @ (np.abs(axes[:, doubtful]).max(axis=1) > 0.3)
+    names = ", ".join(np.array(labels)[involved]) or "the parameters"
     warnings.warn(
-        f"There is no clear maximum in {', '.join(np.array(labels)[involved]) or 'the parameters'}: it lies at the edge "
-        "of a range, the data do not determine it, or the search stopped short. Standard errors are NaN. Fix a "
-        "parameter, start elsewhere, or use sample.",
+        f"There is no clear maximum in {names}: it lies at the edge of a range, the data do not determine "
+        "it, or the search stopped short. Standard errors are NaN. Fix a parameter, start elsewhere, or "
+        "use sample.",
         SamplingWarning,
         stacklevel=4,
     )

@@ -101,7 +101,7 @@ def _enter(generator: Generator, row: Row, log_scale: Array, log_weight: Array) 
 
 
 def _observe(generator: Generator, row: Row) -> tuple[Row, Array, Array]:
-    """The row weighted by the knot's data, the log of a factor taken out, and whether a weight was invalid."""
+    """The row weighted by the knot's data, the log of a factor taken out, and whether one was invalid."""
     target, slab, invalid = generator.target, generator.slab, jnp.array(False)
     t, model = slab.end, generator.target.model
     for r in target.reported:
@@ -158,8 +158,11 @@ def evaluate(target: Target, slabs: Slabs, parameters: Values) -> tuple[Float[Ar
 
 
 @eqx.filter_jit
-def survey(target: Target, slabs: Slabs, parameters: Values) -> Survey:
+def survey(target: Target, slabs: Slabs, parameters: Values, exact: bool) -> Survey:
+    """`exact` says that nothing can be lost, which spares the smoother."""
     floors = jnp.zeros_like(slabs.each.floor)
+    if exact:
+        return Survey(*evaluate(target, slabs, parameters), floors[:0], floors[:0], floors[:0], jnp.zeros(()))
     probes = Probes(jnp.zeros(slabs.each.margins.shape), floors if slabs.settings.solved else None)
     (value, outcome), (found, masses) = jax.value_and_grad(
         lambda inputs: log_total(target, slabs, parameters, *inputs), has_aux=True

@@ -42,7 +42,7 @@ _tidy.defvjp(lambda values: (values, None), lambda _, slope: (jnp.where(jnp.isna
 
 
 class Generator:
-    """`watch` is zero. The gradient for it is the expected number of times that the path enters each margin."""
+    """`watch` is zero. Its gradient is the expected number of times that the path enters each margin."""
 
     def __init__(self, target: Target, slabs: Slabs, slab: Slab, parameters: Values, watch: Any = None):
         self.target, self.slabs, self.slab, self.watch = target, slabs, slab, watch
@@ -61,7 +61,7 @@ class Generator:
         self.length = (slab.shares[1] - slab.shares[0]) * (slab.end - begin)
 
     def cellwise(self, function: Callable[[Cells, Values], Any]) -> Row:
-        """`function(state, parameters)`, where a cell that is impossible cannot spoil the gradient with NaN."""
+        """`function(state, parameters)`, where an impossible cell cannot spoil the gradient with NaN."""
         spread = {
             name: _tidy(jnp.broadcast_to(value, self.live.shape)) for name, value in self.parameters.items()
         }

@@ -1,6 +1,5 @@
 """The boxes of a likelihood, widened on the host until they hold the paths that explain the data."""
 
-import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -11,15 +10,15 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from ..buffers import bucket
-from ..errors import InputError, SamplingError, SamplingWarning
+from ..errors import InputError
 from ..filtering.lattice import free_lattice
 from ..model.formula import Formula, Values
-from ..parameters import START
 from ..problem import Problem
 from ..run.start import check_feasible, find_start
 from ..samplers.base import State
 from ..target import Target
-from .forward import NOTHING, Outcome, Survey, evaluate, most_events, survey
+from .faults import raise_on_failure, refuse_if_too_large, warn_of_loss, warn_of_no_mass
+from .forward import Survey, most_events, survey
 from .generator import SOLVER_CHECKPOINTS
 from .ranges import Ranges, cuts_along, proven_ranges, ranges_near
 from .schedule import make_schedule
@@ -30,11 +29,10 @@ from .start_times import first_panels
 ROUNDS = 40
 ROUNDS_WITHOUT_MASS = 6
 CHEAP = 3e7  # updates of cells; below it, boxes hold every possible path and never need widening
-MOST_WORK = 1e12  # updates of cells, at a nanosecond or two each
 
 
 class Plan:
-    """`queries` are times at which the state is wanted. With `filtered`, later data must not narrow the boxes."""
+    """The state is wanted at the times `queries`. With `filtered`, later data must not narrow the boxes."""
 
     def __init__(
         self,
@@ -61,7 +59,7 @@ class Plan:
         self._place_boxes(np.asarray(queries, float))
         self.floor = np.full(len(self.schedule.end), 1e-6 * tolerance)
         # Short slabs keep the solver within its checkpoints, and keep the series' rows from underflowing.
-        self.events_per_slab = 24.0 if self.solved else 2048.0 if not target.reported else 512.0
+        self.events_per_slab = 24.0 if self.solved else 1024.0 if not target.reported else 512.0
         self.cells = 0
 
     @cached_property
@@ -88,38 +86,31 @@ class Plan:
 
     def settle(self, points: Sequence[Values]) -> tuple[Slabs, list[float]]:
         """Slabs that lose less than the tolerance at each of `points`, and the log-likelihoods there."""
-        empty_rounds = 0
-        for attempt in range(ROUNDS + 1):
-            slabs = self._slabs(points)
-            surveys = [self._survey(slabs, point) for point in points]
-            lost = max(float(found.lost) for found in surveys)
-            empty = next((found for found in surveys if found.value == -np.inf), None)
-            if lost <= self.tolerance or attempt == ROUNDS:
-                break
-            if empty is None:
+        slabs, surveys = self._survey(points)
+        escalations = 0
+        for _ in range(ROUNDS):
+            if any(found.value == -np.inf for found in surveys):
+                if (escalations := escalations + 1) > ROUNDS_WITHOUT_MASS or not self._escalate():
+                    break
+            elif max(found.lost for found in surveys) > self.tolerance:
                 self._refine(slabs, surveys)
-            elif (empty_rounds := empty_rounds + 1) > ROUNDS_WITHOUT_MASS or not self._escalate(slabs, empty):
+            else:
                 break
-        if empty is not None:  # type: ignore
-            self._warn_of_no_mass(slabs, empty.outcome)  # type: ignore
-        elif lost > self.tolerance:  # type: ignore
-            warnings.warn(
-                f"After {ROUNDS} rounds of widening, the log-likelihood still leaves out an estimated {lost:.1g} "  # type: ignore
-                "of the likelihood. Give the species capacities or the start a bounded prior, or use `sample`.",
-                SamplingWarning,
-                stacklevel=3,
-            )
-        return slabs, [float(found.value) for found in surveys]  # type: ignore
+            slabs, surveys = self._survey(points)
+        worst = max(surveys, key=lambda found: (found.value == -np.inf, found.lost))
+        if worst.value == -np.inf:
+            warn_of_no_mass(worst.outcome, slabs, self.problem)
+        elif worst.lost > self.tolerance:
+            remedy = "Widening did not cure it: give the species capacities, or the start a bounded prior."
+            warn_of_loss(float(worst.lost), remedy, stacklevel=3)
+        return slabs, [float(found.value) for found in surveys]
 
-    def _survey(self, slabs: Slabs, point: Values) -> Survey:
-        if self.exact:
-            nothing = np.zeros(())
-            found = Survey(*evaluate(self.target, slabs, point), nothing, nothing, nothing, nothing)  # type: ignore
-        else:
-            found = survey(self.target, slabs, point)
-        found = jax.device_get(found)
-        raise_on_failure(found.outcome, slabs, self.problem.describe_time)
-        return found
+    def _survey(self, points: Sequence[Values]) -> tuple[Slabs, list[Survey]]:
+        slabs = self._slabs(points)
+        surveys = [jax.device_get(survey(self.target, slabs, point, self.exact)) for point in points]
+        for found in surveys:
+            raise_on_failure(found.outcome, slabs, self.problem.describe_time)
+        return slabs, surveys
 
     def _margins(self) -> np.ndarray:
         """No jump can pass over a margin, and a wide law falls off across it."""
@@ -142,13 +133,14 @@ class Plan:
         )
         self.panels = self.panels and self.panels.refined(panels, float(tail), allowed)
 
-    def _escalate(self, slabs: Slabs, empty: Survey) -> bool:
+    def _escalate(self) -> bool:
         """With no mass left there is no smoother to say what is missing, so try everything."""
         check_feasible(self.problem)
         can_help = not self.exact or self.events_per_slab > 256
         self._widen(np.full((*self.box.low.shape, 2), 0.5))
         self.floor = np.maximum(self.floor**2, 1e-280)
         self.events_per_slab = min(self.events_per_slab, 256.0)
+        self.panels = self.panels and self.panels.refined(np.zeros(len(self.panels.edges) - 1), 1.0, 0.0)
         return can_help
 
     def _widen(self, shares: np.ndarray) -> None:
@@ -219,50 +211,7 @@ class Plan:
             * steps
             * (len(self.panels.nodes()[0]) if self.panels and self.start == "shared" else 1)
         )
-        if memory > self.max_memory or work > MOST_WORK:
-            shape = " × ".join(f"{width:.0f}" for width in max(self.box.widths, key=np.prod))
-            need = (
-                f"about {memory / 1e9:.2g} GB, more than max_memory = {self.max_memory / 1e9:.2g} GB. Raise that"
-                if memory > self.max_memory
-                else f"about {work:.1g} updates of a state, which would take hours. Check the rates"
-            )
-            raise SamplingError(
-                f"The likelihood needs boxes of up to {shape} states, and {need}, or use `sample`, which does not "
-                "need the likelihood."
-            )
-
-    def _warn_of_no_mass(self, slabs: Slabs, outcome: Outcome) -> None:
-        slab = int(np.argmax((outcome.log_totals < NOTHING / 2) & slabs.each.closes))
-        group = f" of group {self.problem.groups[slabs.each.group[slab]]!r}" if self.problem.groups else ""
-        warnings.warn(
-            f"No path that was searched gives the data{group} at "
-            f"{self.problem.describe_time(float(slabs.each.end[slab]))} a probability above 1e-300 under these "
-            "parameters, so the log-likelihood is -inf. Try other parameters.",
-            SamplingWarning,
-            stacklevel=4,
-        )
-
-
-def raise_on_failure(outcome: Outcome, slabs: Slabs, describe_time: Any = "time {:g}".format) -> None:
-    causes = (
-        (
-            InputError,
-            outcome.invalid,
-            "A rate, probability or density is negative, infinite or NaN",
-            "Check the parameters and the formulas",
-        ),
-        (
-            SamplingError,
-            outcome.too_fast,
-            "The rates are too fast for the steps that were prepared",
-            "Prepare the likelihood nearer these parameters",
-        ),
-    )
-    for error, flags, cause, remedy in causes:
-        if np.any(flags):
-            raise error(
-                f"{cause}, at or before {describe_time(float(slabs.each.end[np.argmax(flags)]))}. {remedy}."
-            )
+        refuse_if_too_large(self.box.widths, memory, self.max_memory, work)
 
 
 def _cutoff(shares: np.ndarray, budget: float) -> float:

@@ -1,6 +1,5 @@
 """The likelihood with the path summed out: as a number, and as a function for `jit`, `vmap` and `grad`."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..errors import InputError, SamplingWarning, require_float64
+from ..errors import InputError, require_float64
 from ..given import read_parameters
 from ..model.formula import Values
 from ..model.network import Model
@@ -17,8 +16,9 @@ from ..parameters import START
 from ..problem import Problem
 from ..run.start import find_start
 from ..target import Target
+from .faults import raise_on_failure, warn_of_loss
 from .forward import evaluate, survey
-from .plan import Plan, raise_on_failure
+from .plan import Plan
 from .slabs import Slabs
 
 TOLERANCE = 1e-6
@@ -28,9 +28,10 @@ MAX_MEMORY = 2e9
 class Likelihood(eqx.Module):
     """A log-likelihood on fixed boxes of states, from `prepare_likelihood`.
 
-    It has reverse-mode first derivatives. `model` stands in for the problem's, and must differ from it only in
-    the arrays inside its rates. Under `jit`, `vmap` or `grad` nothing can be raised: the value is then NaN where
-    a rate is invalid or far faster than was prepared for, and `lost` says whether the boxes suffice.
+    It has reverse-mode first derivatives. `model` stands in for the problem's, and must differ from it only
+    in the arrays of its rates and the values of its covariates. Under `jit`, `vmap` or `grad` nothing can be
+    raised: the value is NaN where a rate is invalid or far faster than was prepared for, and `lost` says
+    whether the boxes suffice.
     """
 
     target: Target
@@ -38,32 +39,30 @@ class Likelihood(eqx.Module):
     tolerance: float = eqx.field(static=True)
     exact: bool = eqx.field(static=True)
 
+    def __hash__(self) -> int:
+        return id(self)  # `jax.jit(likelihood)` needs one, and arrays have none
+
     def __call__(self, parameters: Values, model: Model | None = None) -> Float[Array, ""]:
         arguments = self._arguments(parameters, model)
         if _is_traced(arguments):
             return evaluate(*arguments)[0]
-        value, outcome, *_ = found = (evaluate if self.exact else survey)(*arguments)
-        raise_on_failure(outcome, self.slabs)
-        if not self.exact and (lost := found.lost) > self.tolerance:  # type: ignore
-            warnings.warn(
-                f"The boxes leave out an estimated {lost:.1g} of the likelihood here. Add these parameters to those "
-                "given to prepare_likelihood, or call log_likelihood.",
-                SamplingWarning,
-                stacklevel=2,
-            )
-        return value
+        found = survey(*arguments, self.exact)
+        raise_on_failure(found.outcome, self.slabs)
+        if not self.exact and found.lost > self.tolerance:
+            remedy = "Add these parameters to those given to prepare_likelihood, or call log_likelihood."
+            warn_of_loss(float(found.lost), remedy, stacklevel=2)
+        return found.value
 
     def lost(self, parameters: Values, model: Model | None = None) -> Float[Array, ""]:
-        """An estimate of the share of the likelihood left out, up to 1. It costs about as much as a gradient."""
-        arguments = self._arguments(parameters, model)
-        return jnp.zeros(()) if self.exact else survey(*arguments).lost
+        """The estimated share of the likelihood left out, up to 1. It costs as much as a gradient."""
+        return survey(*self._arguments(parameters, model), self.exact).lost
 
     def _arguments(self, parameters: Values, model: Model | None) -> tuple[Target, Slabs, Values]:
         target, values = self.target, read_point(self.target, parameters)
         if (START in values) != (self.slabs.settings.start == "given"):
             raise InputError(
-                "Give 'start' both when the likelihood is prepared and when it is called, to condition on it, or "
-                "at neither, to integrate it out."
+                "Give 'start' both when the likelihood is prepared and when it is called, to condition "
+                "on it, or at neither, to integrate it out."
             )
         if model is not None:
             if jax.tree.structure(model) != jax.tree.structure(target.model):
@@ -84,7 +83,7 @@ def prepare_likelihood(
 ) -> Likelihood:
     """The log-likelihood as a function, on boxes that lose less than `tolerance` at each of `parameters`.
 
-    By default they are rough values from the data. An unknown start is integrated out unless it is among them.
+    By default they are rough values from the data. An unknown start is integrated out unless they hold it.
     """
     target = problem.target
     if parameters is None:

@@ -78,9 +78,10 @@ def _check_times(problem: Problem, times: np.ndarray, filtered: bool, start_give
             earliest = float(np.min(target.records.event_times))
     if times.min() < earliest:
         raise InputError(
-            f"The process may not have begun at {describe(times.min())}; ask for times from {describe(earliest)}."
+            f"The process may not have begun at {describe(times.min())}; "
+            f"ask for times from {describe(earliest)}."
         )
     if target.reported and times.max() > (end := float(np.min(target.records.end))):
         raise InputError(
-            f"Events were watched for until {describe(end)} only; ask for times up to then, or use `simulate`."
+            f"Events were watched for until {describe(end)} only; ask for times up to then, or simulate."
         )

@@ -1,4 +1,4 @@
-"""Ranges of the free coordinates in each slab: those that no path leaves, and those near one plausible path."""
+"""Ranges of the free coordinates in each slab: those that no path leaves, and those near a plausible one."""
 
 from typing import Any, NamedTuple
 

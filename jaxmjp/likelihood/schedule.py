@@ -16,7 +16,7 @@ from ..target import Target
 class Schedule(NamedTuple):
     """A knot is a seen event, a row of data, a time at which the state is asked for, or nothing.
 
-    If the start is unknown, each group's first slab ends at the latest start, and its `begin` is a placeholder.
+    If the start is unknown, each group's first slab ends at the latest start; its `begin` is a placeholder.
     """
 
     group: Int[np.ndarray, " slab"]

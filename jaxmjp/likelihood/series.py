@@ -40,9 +40,6 @@ class Step(NamedTuple):
         odd = _write(pair[0], self.pull(pair[1]))
         return odd, _write(pair[1], self.pull(odd))
 
-    def skip(self, row: Row, pairs: Any) -> Row:
-        return _read(jax.lax.fori_loop(jnp.int32(0), pairs, lambda _, p: self.twice(p), _pair(row))[1])
-
 
 def steps_needed(mean: Any, diameter: Any) -> Any:
     """Past the Poisson tail by the way across the box, so that unlikely cells are accurate too."""
@@ -72,21 +69,19 @@ def series(room: Room, row: Row, step: Step, mean: Float[Array, ""], pairs: Int[
 
 
 def _sum(room: Room, row: Row, step: Step, mean: Array, pairs: Array) -> tuple[Row, Array]:
-    arrivals, stride = step.transposed(), room.spacing(pairs) * room.segment
+    arrivals, stride, zero = step.transposed(), room.spacing(pairs) * room.segment, _opaque_zero(pairs)
 
     def add(index: Array, carry: tuple[Pair, Row]) -> tuple[Pair, Row]:
-        odd, even = pair = arrivals.twice(carry[0])
-        terms = _poisson(2 * index + 1, mean) * _read(odd) + _poisson(2 * index + 2, mean) * _read(even)
-        return pair, carry[1] + terms
+        pair = arrivals.twice(carry[0])
+        odd, even = (_poisson(2 * index + 1 + i, mean) * _read(pair[i], zero) for i in (0, 1))
+        return pair, carry[1] + odd + even
 
-    def add_stretch(index: Array, carry: tuple[Array, tuple[Pair, Row]]) -> tuple[Array, tuple[Pair, Row]]:
-        checkpoints = put(carry[0], index, _read(carry[1][0][1]))
-        return checkpoints, jax.lax.fori_loop(
-            index * stride, jnp.minimum((index + 1) * stride, pairs), add, carry[1]
-        )
+    def add_stretch(index: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        sums = jax.lax.fori_loop(index * stride, jnp.minimum((index + 1) * stride, pairs), add, carry[1])
+        return put(carry[0], index + 1, _read(sums[0][1])), sums
 
-    first = jnp.zeros((room.checkpoints, len(row))), (_pair(row), jnp.exp(-mean) * row)
-    checkpoints, (_, total) = jax.lax.fori_loop(jnp.int32(0), -(-pairs // stride), add_stretch, first)
+    first = put(jnp.zeros((room.checkpoints + 1, len(row))), 0, row), (_pair(row), jnp.exp(-mean) * row)
+    checkpoints, (_, total) = jax.lax.fori_loop(zero, -(-pairs // stride), add_stretch, first)
     return total, checkpoints
 
 
@@ -105,39 +100,44 @@ series.defvjp(_series_forward, _series_backward)
 
 def _adjoint(room: Room, cotangent: Row, checkpoints: Array, step: Step, mean: Array, pairs: Array) -> Any:
     """Horner's rule from the last term down, beside the forward rows, recomputed a segment at a time."""
-    arrivals, zero, segment, spacing = step.transposed(), jnp.int32(0), room.segment, room.spacing(pairs)
-    segments = -(-pairs // segment)
+    arrivals, zero = step.transposed(), _opaque_zero(pairs)
+    segment, spacing, segments = room.segment, room.spacing(pairs), -(-pairs // room.segment)
 
     def replay(index: Array, carry: tuple[Array, Pair]) -> tuple[Array, Pair]:
-        rows, pair = carry
-        rows = put(rows, 2 * index, _read(pair[1]))
-        pair = arrivals.twice(pair)
-        return put(rows, 2 * index + 1, _read(pair[0])), pair
+        odd, even = pair = arrivals.twice(carry[1])
+        return put(put(carry[0], 2 * index + 1, _read(odd, zero)), 2 * index + 2, _read(even, zero)), pair
 
     def undo_segment(done: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        rows, (odd, even), undone = carry
         index = segments - 1 - done
         length = jnp.minimum(pairs - index * segment, segment)
-        first = arrivals.skip(at(checkpoints, index // spacing), index % spacing * segment)
-        rows, _ = jax.lax.fori_loop(zero, length, replay, (carry[0], _pair(first)))
+        pair = odd, _write(even, at(checkpoints, index // spacing))
+        pair = jax.lax.fori_loop(zero, index % spacing * segment, lambda _, pair: arrivals.twice(pair), pair)
+        rows, pair = jax.lax.fori_loop(zero, length, replay, (put(rows, 0, _read(pair[1])), pair))
 
-        def undo(back: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        def undo(back: Array, carry: tuple[Pair, list[Row]]) -> tuple[Pair, list[Row]]:
             (odd, even), sums = carry
             k = 2 * (index * segment + length - 1 - back)
             even = _write(even, _poisson(k + 2, mean) * cotangent + step.pull(odd))
             odd = _write(odd, _poisson(k + 1, mean) * cotangent + step.pull(even))
             before, between = (at(rows, 2 * (length - 1 - back) + parity) for parity in (0, 1))
-            sums = [
+            return (odd, even), [
                 total + before * _read(odd, offset) + between * _read(even, offset)
-                for total, offset in zip(sums, (0, *step.offsets), strict=True)
+                for total, offset in zip(sums, (zero, *step.offsets), strict=True)
             ]
-            return (odd, even), sums
 
-        return rows, *jax.lax.fori_loop(zero, length, undo, carry[1:])
+        return rows, pair, jax.lax.fori_loop(zero, length, undo, undone)
 
     zeros = jnp.zeros_like(cotangent)
-    first = jnp.zeros((2 * segment, len(zeros))), _pair(zeros), [zeros] * (1 + len(step.moves))
-    _, (odd, _), sums = jax.lax.fori_loop(zero, segments, undo_segment, first)
+    nothing_undone = _pair(zeros), [zeros] * (1 + len(step.moves))
+    first = jnp.zeros((2 * segment + 1, len(zeros))), _pair(zeros), nothing_undone
+    (odd, _), sums = jax.lax.fori_loop(zero, segments, undo_segment, first)[2]
     return jnp.exp(-mean) * cotangent + step.pull(odd), sums
+
+
+def _opaque_zero(count: Array) -> Array:
+    """A read at a known offset would make XLA compute the row that was just written a second time."""
+    return jnp.minimum(count, 0)
 
 
 def _pair(row: Row) -> Pair:

@@ -1,4 +1,4 @@
-"""An unknown start, integrated out by Gauss-Legendre panels that are refined where the likelihood needs it."""
+"""An unknown start, integrated out by Gauss-Legendre panels, refined where the likelihood needs it."""
 
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ from numpy.polynomial import legendre
 from ..distributions import log_prob
 from ..parameters import START, ParameterSpace
 
-ORDER = 8
+ORDER = 12
 _NODES, _WEIGHTS = legendre.leggauss(ORDER)
 _LAST_COEFFICIENTS = (legendre.legvander(_NODES, ORDER - 1) * (2 * np.arange(ORDER) + 1))[:, -2:]
 
@@ -49,7 +49,7 @@ def first_panels(space: ParameterSpace, plausible: float) -> Panels:
     earliest = float(getattr(support, "lower_bound", -np.inf))
     latest = min(float(space.latest_start), float(getattr(support, "upper_bound", np.inf)))
     gap = latest - plausible
-    edges = latest - gap * np.array([0, *2.0 ** np.arange(-3, 7)])
+    edges = latest - gap * np.array([0, *2.0 ** np.arange(-2, 7)])
     if prior is not None:
         lower, middle, upper = np.quantile(prior.sample(jax.random.key(0), (256,)), [0.16, 0.5, 0.84])
         if upper - lower < gap / 2:  # the nodes could miss so narrow a prior

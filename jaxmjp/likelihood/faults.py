@@ -1,0 +1,62 @@
+"""What is raised or warned when a likelihood cannot be trusted, or cannot be afforded."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+from ..errors import InputError, SamplingError, SamplingWarning
+from ..problem import Problem
+from .forward import NOTHING, Outcome
+from .slabs import Slabs
+
+MOST_WORK = 1e12  # updates of cells, at a nanosecond or two each
+
+
+def raise_on_failure(
+    outcome: Outcome, slabs: Slabs, describe_time: Callable[[float], str] = "time {:g}".format
+) -> None:
+    def first(flags: np.ndarray) -> str:
+        return describe_time(float(slabs.each.end[np.argmax(flags)]))
+
+    if (invalid := np.asarray(outcome.invalid)).any():
+        raise InputError(
+            f"A rate, probability or density is negative, infinite or NaN, at or before {first(invalid)}. "
+            "Check the parameters and the formulas."
+        )
+    if (too_fast := np.asarray(outcome.too_fast)).any():
+        raise SamplingError(
+            f"The rates before {first(too_fast)} are too fast for the steps that were prepared. Prepare the "
+            "likelihood nearer these parameters."
+        )
+
+
+def refuse_if_too_large(widths: np.ndarray, memory: float, max_memory: float, work: float) -> None:
+    if work > MOST_WORK:
+        need = f"about {work:.1g} updates of a state, which would take hours. Check the rates"
+    elif memory > max_memory:
+        need = f"about {memory / 1e9:.2g} GB, more than max_memory = {max_memory / 1e9:.2g} GB. Raise that"
+    else:
+        return
+    shape = " × ".join(f"{width:.0f}" for width in max(widths, key=np.prod))
+    raise SamplingError(
+        f"The likelihood needs boxes of up to {shape} states and {need}, or use `sample`, which does not "
+        "need the likelihood."
+    )
+
+
+def warn_of_no_mass(outcome: Outcome, slabs: Slabs, problem: Problem) -> None:
+    slab = int(np.argmax((outcome.log_totals < NOTHING / 2) & slabs.each.closes))
+    group = f" of group {problem.groups[slabs.each.group[slab]]!r}" if problem.groups else ""
+    warnings.warn(
+        f"No path that was searched gives the data{group} at "
+        f"{problem.describe_time(float(slabs.each.end[slab]))} a probability above 1e-300 under these "
+        "parameters, so the log-likelihood is -inf. Try other parameters.",
+        SamplingWarning,
+        stacklevel=4,
+    )
+
+
+def warn_of_loss(lost: float, remedy: str, stacklevel: int) -> None:
+    message = f"The boxes leave out an estimated {lost:.1g} of the likelihood. {remedy}"
+    warnings.warn(message, SamplingWarning, stacklevel=stacklevel + 1)
