@@ -21,6 +21,10 @@ def read_times(times: Any, role: str) -> tuple[Float[np.ndarray, " time"], bool]
     array = np.atleast_1d(np.asarray(times))
     dated = array.dtype.kind == "M" or (array.dtype.kind in "OU" and array.size > 0 and _looks_dated(array))
     try:
+        if dated and array.dtype.kind != "M":
+            for entry in array.flat:
+                if str(entry).lstrip("-").isdigit():  # NumPy would take it for a year
+                    raise ValueError(f"{entry} stands among dates")
         numbers = (array.astype("datetime64[us]") - _EPOCH) / _DAY if dated else array.astype(float)
     except (TypeError, ValueError) as error:
         raise InputError(

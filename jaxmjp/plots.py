@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
+from scipy.stats import gaussian_kde
 
 from .errors import InputError, suggestion
 from .observations.blocks import EventObservations, IncidenceObservations, StateObservations
@@ -91,10 +92,11 @@ def traces(posterior: Posterior, parameters: Sequence[str] | None = None) -> "Fi
     draws = _scalars(posterior, parameters, 12)
     figure, grid = _figure(len(draws), 2, (9, 0.5 + 1.7 * len(draws)), width_ratios=(3, 1), sharey="row")
     for (trace, density), (name, chains) in zip(grid, draws.items(), strict=True):
-        bins = np.histogram_bin_edges(chains, 25)
+        levels = np.linspace(chains.min(), chains.max(), _POINTS)
         for number, chain in enumerate(chains):
-            trace.plot(chain, linewidth=0.5, alpha=0.7, label=f"chain {number}")
-            density.hist(chain, bins, density=True, histtype="step", orientation="horizontal")
+            trace.plot(chain, color=f"C{number}", linewidth=0.7, alpha=0.7, label=f"chain {number}")
+            if np.ptp(chain) > 0:
+                density.plot(gaussian_kde(chain)(levels), levels, color=f"C{number}", linewidth=1)
         trace.set_ylabel(name)
         density.set_xticks([])
     grid[-1, 0].set_xlabel("draw")
@@ -132,6 +134,7 @@ def _draw_states(posterior: Posterior, panels: dict[str, Any], group: Any) -> No
     counts = posterior.states(times, group)
     for name, axes in panels.items():
         _bands(axes, posterior.labels.to_dates(times), counts[name], "C0", "posterior")
+        axes.locator_params(axis="y", integer=True)
         for series in data.values():
             _draw_if_about(name, axes, posterior, series)
 

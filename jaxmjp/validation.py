@@ -90,6 +90,10 @@ def _check_names(target: Target) -> None:
     for name, pooled in space.pooled.items():
         if pooled.population.usage(()).parameters & space.pooled.keys():
             raise InputError(f"The population of {name} uses a pooled parameter; use shared ones only.")
+        with dist.distribution.validation_enabled(False):
+            law = pooled.population(0.0, {}, dict.fromkeys(given, 0.5))
+        if not isinstance(law, dist.Distribution):
+            raise InputError(f"The population of {name} must be a distribution, such as 'LogNormal(m, s)'.")
 
 
 def _check_times(target: Target, describe_time: Callable[[float], str]) -> None:

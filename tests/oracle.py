@@ -212,7 +212,7 @@ class Answer:
         values = np.meshgrid(*(v for v, _ in axes.values()), indexing="ij")
         prior = np.prod(np.meshgrid(*(w for _, w in axes.values()), indexing="ij"), axis=0)
         self.points = {name: value.ravel() for name, value in zip(axes, values, strict=True)}
-        self.points |= {name: np.atleast_1d(value) for name, value in derive(self.points).items()}
+        self.points |= {name: value + np.zeros(np.size(prior)) for name, value in derive(self.points).items()}
         smoothed = [subject.smooth(self.points, times) for subject in subjects]
         log_weights = np.log(np.ravel(prior)) + sum(log_likelihood for log_likelihood, _ in smoothed)
         self.weights = np.exp(log_weights - logsumexp(log_weights))

@@ -73,7 +73,13 @@ class Formula(eqx.Module):
             state.value = parameters.value = one
             return jax.tree.leaves(self(t, state, parameters))
 
-        jaxpr = jax.make_jaxpr(call)(1.0, 1.0).jaxpr
+        try:
+            jaxpr = jax.make_jaxpr(call)(1.0, 1.0).jaxpr
+        except TypeError as error:
+            raise InputError(
+                f"JAX cannot trace a function ({str(error).splitlines()[0]}). A rate or a column takes "
+                "(t, state, parameters), and uses jax.numpy, with jnp.where in place of `if`."
+            ) from error
         read = [*jaxpr.outvars, *(v for equation in jaxpr.eqns for v in equation.invars)]
         uses_time = any(isinstance(v, Var) and v is jaxpr.invars[0] for v in read)
         return Usage(frozenset(state.names), frozenset(parameters.names), uses_time)

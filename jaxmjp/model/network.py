@@ -44,6 +44,10 @@ class Model(eqx.Module):
         self.reactions = tuple(reactions)
         if not self.reactions:
             raise InputError("The model has no reactions; write one like 'death: X -> 0 @ mu * X'.")
+        if not all(isinstance(reaction, Reaction) for reaction in self.reactions):
+            raise InputError("Model takes a list of Reaction; for text, use Model.parse.")
+        if not all(isinstance(covariate, Covariate) for covariate in (covariates or {}).values()):
+            raise InputError("Give each covariate as Covariate(times, values).")
         mentioned = [name for r in self.reactions for name, _ in (*r.reactants, *r.products)]
         self.species = tuple(dict.fromkeys([*(species or ()), *mentioned]))
         self.covariates = dict(covariates or {})

@@ -54,6 +54,8 @@ class AbstractTableObservations(AbstractObservations):
         group: Any = None,
     ):
         self._read_rows(times, group)
+        if not hasattr(values, "keys"):
+            raise InputError("Name each column: pass values such as {'I': counts}.")
         self.values = {name: self._read_column(name, values[name]) for name in values}
         if not self.values:
             raise InputError("The observations have no columns; pass values such as {'I': counts}.")

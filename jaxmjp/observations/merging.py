@@ -53,6 +53,8 @@ def _reaction_index(model: Model, name: str) -> int:
 def _reporting(block: EventObservations, fixed: Mapping[str, Any]) -> Reporting:
     chance = block.probability
     if isinstance(chance, Formula):
+        if not 0 <= (value := fixed.get(str(chance.text), 1)) <= 1:
+            raise InputError(f"The chance of seeing {block.reaction!r} is {value:g}; give one from 0 to 1.")
         certain = chance.text == "1" or (chance.text in fixed and bool(fixed[str(chance.text)] == 1))
         return Reporting(chance, block.mark_distribution, certain)
     return Reporting(as_leaf(chance), block.mark_distribution, bool(chance == 1))
