@@ -53,13 +53,9 @@ def _counts(
     group = (
         None if events.group is None else np.repeat(list(map(str, ends)), [len(part[0]) for part in parts])
     )
-    name = events.reaction
-    return IncidenceObservations(
-        to_dates(times) if events.dated else times,
-        {name: counts},
-        {name: _column(events, model)},
-        group=group,
-    )
+    times = to_dates(times) if events.dated else times
+    values, columns = {events.reaction: counts}, {events.reaction: _column(events, model)}
+    return IncidenceObservations(times, values, columns, group=group)  # pyright: ignore[reportCallIssue]
 
 
 def _group_counts(days: np.ndarray, start: float | None, end: float) -> tuple[np.ndarray, np.ndarray]:
