@@ -53,7 +53,10 @@ def fused(function: Callable[[], Result]) -> Result:
         return jax.core.eval_jaxpr(with_native_reductions(closed.jaxpr), constants), witness
 
     call = xla_metadata_call(reading_all, xla_cpu_small_call="true", inlineable="false")
-    native: Any = jax.custom_batching.custom_vmap(lambda constants: call(constants)[0])
+    # Without the barrier XLA folds a closed-over array into the call, which leaves its operand unread too.
+    native: Any = jax.custom_batching.custom_vmap(
+        lambda arrays: call(jax.lax.optimization_barrier(arrays))[0]
+    )
 
     @native.def_vmap
     def in_turn(

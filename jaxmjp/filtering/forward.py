@@ -76,7 +76,8 @@ def forward(chain: AbstractChain, boxes: Boxes, earlier: Filtered | None = None)
 
 def _normalised(row: Array) -> tuple[Array, Array]:
     total = row.sum()
-    return row * (1 / jnp.where(total > 1e-300, total, 1.0)), jnp.log(total * (total > 1e-300))
+    vanished = total < 1e-300  # false for NaN, which must go through
+    return row * (1 / jnp.where(vanished, 1.0, total)), jnp.where(vanished, -jnp.inf, jnp.log(total))
 
 
 def _weighted(row: Array, log_weights: Array) -> tuple[Array, Array]:

@@ -72,12 +72,16 @@ class StateObservations(AbstractTableObservations):
     function of `(t, state, parameters)` that gives a number (seen exactly) or a distribution (noise).
     """
 
+    __init__ = AbstractTableObservations.__init__  # or type checkers would invent a dataclass's
+
 
 class IncidenceObservations(AbstractTableObservations):
     """As `StateObservations`, but a reaction's name stands for its firings since the previous row.
 
     Intervals are (a, b], the first from the start. A row with missing values still closes one.
     """
+
+    __init__ = AbstractTableObservations.__init__
 
 
 class EventObservations(AbstractObservations):
