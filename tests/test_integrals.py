@@ -81,8 +81,16 @@ def test_discs_hold_the_complex_values(centre, radius):
 
 @pytest.mark.parametrize(
     ("rate", "linear"),
-    [("a * X / b * cos(t)", True), ("X * (b * a)", True), ("a * a * X", False), ("X / a", False)]
-    + [("a * X + b", False), ("a * X / (a + X)", False), ("exp(a) * X", False), ("a^1.5 * X", False)],
+    [
+        ("a * X / b * cos(t)", True),
+        ("X * (b * a)", True),
+        ("a * a * X", False),
+        ("X / a", False),
+        ("a * X + b", False),
+        ("a * X / (a + X)", False),
+        ("exp(a) * X", False),
+        ("a^1.5 * X", False),
+    ],
 )
 def test_linearity_is_claimed_only_where_it_holds(rate, linear):
     model = mjp.Model.parse(f"death: X -> 0 @ {rate}")

@@ -60,10 +60,10 @@ class AbstractScheme(eqx.Module):
 
     @abstractmethod
     def draw(self, uniforms: Uniforms, memory: Any, position: Axes, centre: Axes, at_end: Array) -> Window:
-        """Draw u, given the current position and the last window's memory. `at_end`: the first or last epoch."""
+        """Draw u, given the previous window's memory. `at_end` is True at the first and the last epoch."""
 
     def log_weight(self, memory: Any, positions: list[Array], centre: Axes) -> Float[Array, "*cells"]:
-        """log g(u | position) inside the window, up to a constant. `positions` has one array for each axis."""
+        """log g(u | position) in the window, up to a constant. `positions` has an array for each axis."""
         return jnp.zeros(())
 
     @property

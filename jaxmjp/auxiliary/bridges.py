@@ -21,7 +21,7 @@ class Bridges(AbstractScheme):
     """At lagged epochs the path keeps its state, so the blocks between them are independent.
 
     A sweep's lag is `lag` plus a geometric number, so it has no upper limit. The first and last states are
-    not pinned. With `side_by_side`, the default except on a CPU, the blocks run as one batch.
+    not pinned. With `side_by_side`, the default except on a CPU, the blocks are filtered as one batch.
     """
 
     lag: int | None = eqx.field(static=True)

@@ -31,7 +31,7 @@ def spread(function: Callable[..., Any], *arguments: Disc) -> tuple[Disc, Float[
     closed = jax.make_jaxpr(function)(*(argument.centre for argument in arguments))
     switches: list[tuple[Array, Array]] = []
     result, switch = _widen(_walk(closed, arguments, switches)[0]), jnp.zeros(())
-    for steps, level in switches:
+    for steps, level in reversed(switches):  # the first is the cause of any later ones
         switch = jnp.where(steps.any(), jnp.where(steps, level, 0.0).sum(), switch)
     return result, switch
 

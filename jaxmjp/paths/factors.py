@@ -68,7 +68,7 @@ class Factors:
         return len(holders) == 1 and holders[0].variable is self.inputs[name] and not holders[0].divides
 
     def product(self, kinds: tuple[Kind, ...], t: Any, state: Counts | None, parameters: Values) -> Array:
-        """The product of some parts, on states that broadcast together. What they do not read may be absent."""
+        """The product of some parts, on states that broadcast together. Unread inputs may be absent."""
         chosen = [factor for factor in self.factors if self._kind(factor) in kinds]
         jaxpr = _pruned(self.closed.jaxpr, [factor.variable for factor in chosen])
         values = [jnp.asarray(parameters.get(name, 1.0), float) for name in self.parameters]

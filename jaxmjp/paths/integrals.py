@@ -40,7 +40,7 @@ class _March(NamedTuple):
 def integrate(
     integrand: Integrand, covariates: Covariates, t0: ArrayLike, t1: ArrayLike, signed: bool = False
 ) -> Float[Array, "*cells"]:
-    """The integral from `t0` up to `t1`; NaN if it does not converge or, unless `signed`, a value is negative.
+    """The integral from `t0` up to `t1`; NaN if it diverges or, unless `signed`, a value is negative.
 
     Steps, kinks and spikes are found however narrow they are. The exception is a function with an operation
     that `discs` has no rule for: its error is estimated from nodes, so a spike between them can be missed.
@@ -71,7 +71,7 @@ def integrate_with(
         # Time itself has no finer steps. Only a pole that holds real mass is then beyond repair.
         last = march.width <= finest
         good = (error <= allowed) | jnp.isnan(value) | jnp.isnan(march.total)
-        lost = ~good & ~jnp.isfinite(error) & ~(jnp.abs(value) < 1e-10)
+        lost = jnp.isinf(value) | ~good & ~jnp.isfinite(error) & ~(jnp.abs(value) < 1e-10)
         value = jnp.where(lost | (negative & (not signed)), jnp.nan, value)
         done = good.all() | last
         extra = march.extra
@@ -99,7 +99,7 @@ def at_time(integrand: Integrand, covariates: Covariates, t: Any) -> Float[Array
 
 
 def piece(integrand: Integrand, covariates: Covariates, a: Array, b: Array) -> Float[Array, "*cells"]:
-    """The integral over one piece that `integrate_with` visits. Its derivative allows for a step that moves."""
+    """The integral over a piece that `integrate_with` visits. Its derivative allows for a moving step."""
     middle, half, local = _localised(integrand, covariates, a, b)
     value = _rule(local, middle, half, _NODES, _WEIGHTS)[0]
     try:

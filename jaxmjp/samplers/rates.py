@@ -158,7 +158,7 @@ class _GivenPath:
 def _metropolis(
     given: _GivenPath, position: Array, schedule: list[int], scales: Array, noise: Array
 ) -> tuple[_Point, Array]:
-    """One step for each entry of `schedule`. A pooled parameter moves in every group, each on its own merit."""
+    """One step for each entry of `schedule`. A pooled parameter moves in each group on its own merit."""
     space = given.space
     if not schedule:
         return given.point(position, None), jnp.int32(0)

@@ -155,7 +155,7 @@ class CompensatingTimes(AbstractCompensatedKernel):
             )
             return t + exponential(gap.seed, draws + 1) / gap.ceiling, draws + 2, weight
 
-        # The weight of an empty gap is 1, but NaN wherever Ω is seen not to dominate.
+        # An empty gap weighs 1, or NaN where Ω is seen not to dominate.
         weight = 1 + 0 * _slack(rates, rates.clock(gap.begin), gap.begin, states, gap.ceiling)
         first = gap.begin + exponential(gap.seed, 0) / gap.ceiling
         return jax.lax.while_loop(lambda carry: carry[0] < gap.end, visit, (first, jnp.int32(1), weight))[2]
@@ -175,13 +175,13 @@ class PoissonCounts(AbstractCompensatedKernel):
         own: Any = self.prepared(target)
         if target.model.time_varying or (own.own and own.own.time_varying):
             raise InputError(
-                "PoissonCounts (Algorithm 2) forgets when its compensating events fall, so it is exact only if "
-                "the rates and psi are constant in time. Use IntegratedRates() or CompensatingTimes()."
+                "PoissonCounts (Algorithm 2) forgets the times of its compensating events, so it needs "
+                "rates and a psi that are constant in time. Use IntegratedRates() or CompensatingTimes()."
             )
 
     def summary(self, rates: Intensities, gap: Gap) -> Array:
         slack = _slack(rates, rates.constants, gap.begin, list(gap.state), gap.ceiling)
-        return _poisson(gap.seed, slack * gap.ceiling * (gap.end - gap.begin))
+        return poisson(gap.seed, slack * gap.ceiling * (gap.end - gap.begin))
 
     def hold(self, rates: Intensities, gap: Gap, summary: Array, states: Counts) -> Array:
         slack = _slack(rates, rates.constants, gap.begin, states, gap.ceiling)
@@ -204,8 +204,8 @@ def _slack(rates: Intensities, clock: Array, t: Array, states: Counts, ceiling: 
     return jnp.where(share <= ROUNDING, jnp.maximum(1 - share, 0.0), jnp.nan)
 
 
-def _poisson(seed: Seed, mean: Array) -> Array:
-    """By counting arrivals: uniforms are multiplied, with the mean let in by steps that cannot underflow."""
+def poisson(seed: Seed, mean: Array) -> Array:
+    """By counting arrivals. The mean joins the product of uniforms in steps that cannot overflow."""
 
     def arrive(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, product, left = carry

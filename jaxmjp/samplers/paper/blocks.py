@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ...filtering.lattice import Lattice
+from ...loops import over
 from .chain import Steps
 from .knots import WITHIN
 from .layout import Slabs
@@ -48,7 +49,7 @@ def side_by_side(
         pinned = jnp.where(block == 0, jnp.nan, pinned)
         return run(jax.random.fold_in(key, block), window(steps, first), own, fits * (end - begin), pinned)
 
-    totals, initials, events = jax.vmap(run_block)(blocks, begins, ends, firsts)
+    totals, initials, events = over(run_block, blocks, begins, ends, firsts)
     owners = jnp.searchsorted(firsts, jnp.arange(capacity), side="right") - 1
     events = events.at[owners, jnp.arange(capacity) - firsts[owners]].get(mode="clip")
     return (jnp.where(begins < ends, totals, 0.0).sum(), initials[0], events), fits

@@ -50,15 +50,20 @@ class GibbsKernel(AbstractKernel):
 
     def step(self, key: PRNGKeyArray, state: State) -> tuple[State, Info]:
         path_key, rates_key = jax.random.split(key)
-        path, statuses, lost, squares = self._each_group(self._new_path, path_key, state)
-        position, path, status = update_parameters(
-            rates_key, self.target, state.position, path, jnp.asarray(self.scales)
-        )
-        for reason in STOPS:
-            status |= flag(reason, statuses & int(reason))
+        moved, info = self.update_path(path_key, state)
+        scales = jnp.asarray(self.scales)
+        position, path, status = update_parameters(rates_key, self.target, state.position, moved.path, scales)
+        status |= info.status
         position, path = select(status & int(STOPS) > 0, (state.position, state.path), (position, path))
-        info = Info(jnp.array(jnp.nan), lost.any(), status, squares.mean(axis=0))
-        return State(position, path, state.sweep + 1, state.cache), info
+        return State(position, path, state.sweep + 1, state.cache), with_fields(info, status=status)
+
+    def update_path(self, key: PRNGKeyArray, state: State) -> tuple[State, Info]:
+        """The half of a sweep that keeps the parameters. A group whose buffers overflow keeps its path."""
+        path, statuses, lost, squares = self._each_group(self._new_path, key, state)
+        status = sum((flag(reason, statuses & int(reason)) for reason in STOPS), jnp.int32(0))
+        return with_fields(state, path=path), Info(
+            jnp.array(jnp.nan), lost.any(), status, squares.mean(axis=0)
+        )
 
     def survey(self, key: PRNGKeyArray, state: State) -> tuple[Array, Array, Array]:
         """The epochs and cells that a sweep would need, and the mean square distance from the centre."""

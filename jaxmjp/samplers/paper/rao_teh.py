@@ -1,4 +1,4 @@
-"""Rao and Teh's uniformization: the special case ψ = Ω - |Q_x(t)|, in which every state has the same weight."""
+"""Rao and Teh's uniformization: the special case ψ = Ω - |Q_x(t)|, where all states weigh the same."""
 
 from typing import Any
 
@@ -44,8 +44,8 @@ class RaoTeh(AbstractPathKernel):
             return self
         if (states := all_states(target)) is None:
             raise InputError(
-                "RaoTeh needs one rate that dominates in every state, but the states have no bound or number over "
-                f"{MOST_STATES:,}. Use IntegratedRates() with a scheme, or give the species a capacity."
+                "RaoTeh needs one rate that dominates in every state, but the states have no bound or number "
+                f"over {MOST_STATES:,}. Use IntegratedRates() with a scheme, or give the species a capacity."
             )
         return with_fields(self, states=states)
 

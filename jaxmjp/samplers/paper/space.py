@@ -60,7 +60,7 @@ def _capacities(target: Target) -> Float[np.ndarray, " species"]:
 
 
 def _ends(target: Target, objectives: np.ndarray, fires: bool) -> np.ndarray:
-    """The variables are the unknown initial counts, then each reaction's unseen firings, then its seen ones."""
+    """The variables are the unknown initial counts, the unseen firings of each reaction, and the seen."""
     changes, capacities = target.model.changes, _capacities(target)
     reactions, species = changes.shape
     records = jax.device_get(target.records)
