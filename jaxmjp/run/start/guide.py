@@ -131,6 +131,7 @@ def _moment_matches(grid: Grid, point: np.ndarray) -> list[Term]:
     owner = np.searchsorted(groups, np.arange(len(path)), side="right") - 1
     rough, tracked = _roughness(grid), np.maximum(grid.tracked_at_rows(point), 0.5)
     noisy = np.array([not column.exact for column in probe.target.columns], bool) & (rough > 0)
+    means = probe.columns(grid.row_time, tracked, point[slots[0]], grid.values).mean if noisy.any() else rough
 
     def firings(position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         own = position[..., owner, :]
@@ -141,8 +142,11 @@ def _moment_matches(grid: Grid, point: np.ndarray) -> list[Term]:
         return np.sqrt(np.minimum(fired, 9)) * np.log(expected / fired), np.zeros(position.shape[:-1])
 
     def noise(position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        variance = probe.columns(grid.row_time, tracked, position, grid.values).variance[..., noisy]
-        ratio = np.log(np.median(variance, axis=-2, keepdims=True) / rough[noisy] ** 2)
-        return np.nan_to_num(ratio, posinf=0, neginf=0), np.zeros(position.shape[:-1])
+        law = probe.columns(grid.row_time, tracked, position, grid.values)
+        ratio = np.log(np.median(law.variance[..., noisy], axis=-2, keepdims=True) / rough[noisy] ** 2)
+        # The path was drawn for these means, so a parameter that scales them must not stand in for noise.
+        drift = 10 * (law.mean - means).sum(axis=-2, keepdims=True) / np.abs(means).sum(axis=0)
+        residuals = np.nan_to_num(np.concatenate([ratio, drift], axis=-1), posinf=0, neginf=0)
+        return residuals, np.zeros(position.shape[:-1])
 
     return [Term(slots[: len(groups)], firings), Term(slots[: int(noisy.any())], noise)]

@@ -20,7 +20,7 @@ def polish(grid: Grid, unknowns: np.ndarray, events: Events, moving: Unknowns) -
     free = np.zeros(len(unknowns), bool)
     free[slots] = ~probe.in_laws & np.array([name != START for name in probe.names], bool)
     terms = [_path_term(grid, unknowns, events), misfit.priors(grid)]
-    return descend(terms, unknowns, moving._replace(free=free), 8, 0.5)[0]
+    return descend(terms, unknowns, moving._replace(free=free), 30, 0.3)[0]
 
 
 def _path_term(grid: Grid, unknowns: np.ndarray, events: Events) -> Term:
@@ -46,7 +46,7 @@ def _path_term(grid: Grid, unknowns: np.ndarray, events: Events) -> Term:
         costs = (exposure - (1 - fired) / (2 * items) * np.log(exposure + 1e-300)).sum(axis=-1)
         at = probe.rates(events.time, before, position[..., owners, :], mark=events.mark)
         weights = at.rate * np.where(events.seen[:, None] == UNSEEN, 1 - at.seen, at.seen_weight)
-        np.subtract.at(costs, (..., owners), np.log(weights[..., each, events.reaction]))
+        np.subtract.at(costs.T, owners, np.log(weights[..., each, events.reaction]).T)
         return position[..., :0], costs
 
     return Term(slots[:items], function, curved=True)

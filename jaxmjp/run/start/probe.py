@@ -178,9 +178,10 @@ def _summary(law: Any) -> list[Any]:
         moments.append(jnp.where(jnp.isfinite(moment), moment, stand_in))
     support: Any = law.support
     if isinstance(law, dist.CategoricalProbs | dist.CategoricalLogits):
-        levels = jnp.arange(law.probs.shape[-1])
-        mean = (law.probs * levels).sum()
-        moments = [mean, (law.probs * (levels - mean) ** 2).sum()]
+        chances: Any = law.probs
+        levels = jnp.arange(len(chances))
+        mean = (chances * levels).sum()
+        moments = [mean, (chances * (levels - mean) ** 2).sum()]
     binary = support is dist.constraints.boolean
     low = getattr(support, "lower_bound", 0.0 if binary else -jnp.inf)
     high = getattr(support, "upper_bound", 1.0 if binary else jnp.inf)

@@ -85,7 +85,9 @@ def _toward_support(
         read = probe.reads[~np.isfinite(densities[row])].any(axis=0)
         read = read if read.any() else ~read
         goal = trials[possible.argmax(), read]
-        cuts.append(on_rows(grid, np.full(len(goal), row), np.eye(len(read))[read], goal, goal, price=price))
+        cuts.append(
+            on_rows(grid, np.full(len(goal), row), np.eye(tracked.shape[1])[read], goal, goal, price=price)
+        )
     return cuts
 
 

@@ -24,7 +24,7 @@ class Lanes(NamedTuple):
     t: Float[Array, " lane"]
     tracked: Float[Array, "tracked lane"]
     steps: Float[Array, " lane"]
-    window: Float[Array, " lane"] | None  # of thinning
+    window: Float[Array, " lane"] | None  # of thinning; after a fault, the time of that
 
 
 class Stretch(NamedTuple):
@@ -66,7 +66,8 @@ def propagate(
         return jnp.any(carry[1].t < stretch.end) & (carry[0] < stretch.budget / BLOCK)
 
     lanes = Lanes(zeros + stretch.begin, tracked, zeros, window)
-    return jax.lax.while_loop(going, block, (jnp.int32(0), lanes, notes))[1:]
+    _, lanes, notes = jax.lax.while_loop(going, block, (jnp.int32(0), lanes, notes))
+    return (lanes if window is None else _excusing_explosions(target, parameters, lanes)), notes
 
 
 def _uniforms(stretch: Stretch, particles: Array, block: Array) -> list[Float[Array, "step lane"]]:
@@ -103,10 +104,19 @@ def _thinned_step(
 
     species = old.tracked[: len(target.model.species)]
     new, reaction = jax.vmap(one, (0, 1, 0, 1))(old.t, species, old.window, jnp.stack([first, second]))  # type: ignore
-    # The window shrinks with the time between events, so one lost in rounding is an explosion.
-    exploded = (new.t + new.window == new.t) & (old.tracked != 0).any(axis=0) & (old.steps > 64)
-    t = jnp.where(new.fault == 0, new.t, jnp.where(exploded, jnp.inf, jnp.nan))
-    return _moved(target, stretch, old, t, reaction, new.window)
+    window = jnp.where(old.t < stretch.end, jnp.where(new.fault == 0, new.window, new.t), old.window)  # type: ignore
+    return _moved(target, stretch, old, jnp.where(new.fault == 0, new.t, jnp.nan), reaction, window)
+
+
+def _excusing_explosions(target: Target, parameters: Values, lanes: Lanes) -> Lanes:
+    """Thinning also stops where events come faster than the clock can tell apart, which is no fault."""
+
+    def exploded(t: Array, tracked: Array) -> Array:
+        rates = jnp.array(target.model.rates(t, tracked, parameters))
+        return jnp.all((rates >= 0) & (rates < jnp.inf)) & (t + 1 / rates.sum() == t)
+
+    excused = jnp.isnan(lanes.t) & jax.vmap(exploded, (0, 1))(lanes.window, lanes.tracked)  # type: ignore
+    return lanes._replace(t=jnp.where(excused, jnp.inf, lanes.t))
 
 
 def _moved(

@@ -66,7 +66,7 @@ class _Tuner:
     def __init__(self, problem: Problem, start: State, key: PRNGKeyArray, chains: int, given: int | None):
         self.target, self.key, self.chains, self.given = problem.target, key, chains, given
         space, firings = self.target.space, cost.firings_by_row(self.target, start)
-        self.size = space.size if space.size <= MOST_JOINT else len(space.names)
+        self.size = space.size if space.size <= MOST_JOINT or space.groups == 1 else len(space.names)
         self.particles = given or cost.rounded(64 + cost.particles_for_exact_data(self.target, firings))
         if self.particles > cost.MOST_PARTICLES and not given:
             raise self._too_sharp()
@@ -88,7 +88,7 @@ class _Tuner:
         proposal = Proposal(self.mean, WIDENING**2 * self.covariance, step, moving * share)
         particles = cost.make_filter(self.target, self.particles, self.cap, self.room)
         self.room = particles.room  # never smaller, which would compile again
-        return ParticleKernel(particles, proposal, moving * self.local_scales)
+        return ParticleKernel(particles, proposal, moving * self.local_scales)  # type: ignore
 
     def run(self, kernel: ParticleKernel, sweeps: int) -> Routine[Trace]:
         trace = yield Advance(kernel, self.states, self.key, max(sweeps // self.chains, 12))
