@@ -2,9 +2,9 @@
 
 from collections.abc import Collection
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, Float
 
 from .errors import InputError, suggestion
@@ -31,7 +31,7 @@ def read_parameters(
         if value.shape not in ((), shape):
             remedy = f"one number, or one for each of the {space.groups} groups" if shape else "one number"
             raise InputError(f"{name} has shape {value.shape}; give {remedy}. For many values, use jax.vmap.")
-        if not isinstance(value, jax.core.Tracer) and not np.isfinite(np.asarray(value)).all():
+        if not isinstance(value, Tracer) and not np.isfinite(np.asarray(value)).all():
             raise InputError(f"{name} is {given}; give a finite number.")
         values[name] = value if value.shape == shape else jnp.broadcast_to(value, shape)
     for name in free:

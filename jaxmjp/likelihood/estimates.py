@@ -97,7 +97,7 @@ def _chart(problem: Problem, parameters: Values | None) -> _Chart:
 
 @eqx.filter_jit
 @eqx.filter_value_and_grad(has_aux=True)
-def _objective(x: Array, chart: _Chart, likelihood: Likelihood, with_prior: Array) -> tuple[Array, Array]:
+def _objective(x: Array, chart: _Chart, likelihood: Likelihood, with_prior: Any) -> tuple[Array, Array]:
     parameters = chart.parameters(x)
     everything = {**chart.space.fixed, **parameters}
     priors = (log_prob(chart.space.prior(name, everything), at).sum() for name, at in parameters.items())  # type: ignore

@@ -128,7 +128,7 @@ def _exponentiated(logs: Row, wanted: Bool[Array, " cell"]) -> tuple[Row, Array,
 
 def _cross(generator: Generator, row: Row) -> Row:
     """The row in the next slab's box, its counters reset."""
-    boxes, index = generator.slabs.boxes, generator.slab.index
+    boxes, index = generator.slabs.boxes, generator.slab.number
     following = grid(boxes, index + 1)
     moves = zip(generator.grid.coordinates, at(boxes.resets, index), at(boxes.shifts, index), strict=True)
     coordinates = [jnp.where(reset, 0, coordinate) + shift for coordinate, reset, shift in moves]

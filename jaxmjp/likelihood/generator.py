@@ -47,8 +47,8 @@ class Generator:
     def __init__(self, target: Target, slabs: Slabs, slab: Slab, parameters: Values, watch: Any = None):
         self.target, self.slabs, self.slab, self.watch = target, slabs, slab, watch
         self.parameters = target.space.of_group(parameters, slab.group)
-        lattice, origin = slabs.boxes.lattice, at(slabs.boxes.origins, slab.index)
-        self.grid = box = grid(slabs.boxes, slab.index)
+        lattice, origin = slabs.boxes.lattice, at(slabs.boxes.origins, slab.number)
+        self.grid = box = grid(slabs.boxes, slab.number)
         self.states = [origin[i] + offset for i, offset in enumerate(box.offsets(lattice))]
         self.live = box.real & target.model.admits(self.states)
         shifts = [list(lattice.shifts[reaction]) for reaction in lattice.reactions]

@@ -197,7 +197,7 @@ class Plan:
             longest_step,
             self.tolerance / 2,
         )
-        return Slabs(each, boxes, *(jnp.asarray(np.asarray(number)) for number in numbers), settings)
+        return Slabs(each, boxes, *(jnp.asarray(np.asarray(number)) for number in numbers), settings=settings)  # type: ignore
 
     def _check_size(self, slabs: float, steps: float) -> None:
         """The gradient holds a few rows for each slab, and the working rows of one."""

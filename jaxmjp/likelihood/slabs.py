@@ -23,7 +23,7 @@ StartKind = Literal["given", "entering", "shared"]
 class Slab(NamedTuple):
     """The part from `shares[0]` to `shares[1]` of the time from `begin` to `end`."""
 
-    index: Int[Array, "*slab"]
+    number: Int[Array, "*slab"]
     source: Int[Array, "*slab"]  # its slab in the schedule
     group: Int[Array, "*slab"]
     begin: Float[Array, "*slab"]  # NaN for the start
@@ -100,7 +100,8 @@ def lay_out(
     opens = source != np.append(-1, source[:-1])
     closes = real & np.append(opens[1:] | ~real[1:], True)
     here, given = take(schedule, source), take(per_source, source)
-    each = Slab(
+    slab: Any = Slab  # of NumPy arrays, until they are put on the device
+    each = slab(
         *(index, source, here.group, np.where(real, begin, end), end, shares, opens & here.fresh),
         entry=np.where(real, entry, -1),
         closes=closes,

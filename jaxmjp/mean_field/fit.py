@@ -75,7 +75,7 @@ def fit_mean_field(problem: Problem, parameters: Values | None = None) -> MeanFi
 
 
 @eqx.filter_jit
-def _objective(position: Array, target: Target, horizon: Array) -> tuple[tuple[Array, Array], MeanField]:
+def _objective(position: Any, target: Target, horizon: Any) -> tuple[tuple[Array, Array], MeanField]:
     (value, fitted), gradient = jax.value_and_grad(_misfit, has_aux=True)(position, target, horizon)
     return (value, gradient), fitted
 

@@ -85,9 +85,10 @@ def moments(law: Any) -> tuple[Array, Array]:
     if not isinstance(law, dist.Distribution):
         return law, jnp.zeros(())
     if isinstance(law, dist.CategoricalProbs | dist.CategoricalLogits):
-        counts = jnp.arange(law.probs.shape[-1])
-        mean = (law.probs * counts).sum(axis=-1)
-        return mean, (law.probs * counts**2).sum(axis=-1) - mean**2
+        chances = jnp.asarray(law.probs)
+        counts = jnp.arange(chances.shape[-1])
+        mean = (chances * counts).sum(axis=-1)
+        return mean, (chances * counts**2).sum(axis=-1) - mean**2
     base = getattr(law, "base_dist", law)
     location, scale = getattr(base, "loc", 0.0), getattr(base, "scale", 1.0)
     try:

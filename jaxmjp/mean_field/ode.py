@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float
 
 from ..errors import InputError, SamplingError, suggestion
@@ -35,15 +36,12 @@ def mean_field(
             if name not in given:
                 raise InputError(f"The {role} {name!r} has no value; give it one. {suggestion(name, given)}")
     times, start = as_leaf(times), as_leaf(start)
-    if (
-        not isinstance(valid := jnp.all(jnp.isfinite(times) & (times >= start)), jax.core.Tracer)
-        and not valid
-    ):
+    if not isinstance(valid := jnp.all(jnp.isfinite(times) & (times >= start)), Tracer) and not valid:
         raise InputError("The times must be finite, and not before the start; set `start` earlier.")
     values = {name: as_leaf(parameters[name]) for name in model.parameter_names}
     counts = jnp.stack([as_leaf(initial[name]) for name in model.species])
     states = _states(model, values, counts, times.ravel(), start)
-    if not isinstance(states, jax.core.Tracer) and not np.isfinite(states).all():
+    if not isinstance(states, Tracer) and not np.isfinite(states).all():
         raise SamplingError(
             f"The mean field could not be solved in {MAX_STEPS} steps: it explodes, is stiff, or has a "
             "negative or NaN rate. Check the parameters, or ask for a shorter span of time."
