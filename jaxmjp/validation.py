@@ -97,7 +97,7 @@ def _check_names(target: Target) -> None:
 
 
 def _check_times(target: Target, describe_time: Callable[[float], str]) -> None:
-    records, first = jax.device_get(target.records), float(target.space.latest_start)
+    first = float(target.space.latest_start)
     if target.unknown_start:
         earliest = getattr(getattr(target.space.priors[START], "support", None), "lower_bound", -np.inf)
         if earliest >= first:
@@ -106,13 +106,14 @@ def _check_times(target: Target, describe_time: Callable[[float], str]) -> None:
             )
     elif first < (start := float(target.space.fixed[START])):
         raise InputError(
-            f"The observation (or end) at {describe_time(first)} is before the start, {describe_time(start)}; "
-            "set `start` earlier or drop it."
+            f"The observation (or end) at {describe_time(first)} is before the start, "
+            f"{describe_time(start)}; set `start` earlier or drop it."
         )
 
 
 def _check_flat_start(target: Target) -> None:
-    remedy = "so a flat unknown start may give an improper posterior. Give `start` a prior, such as Uniform(-30, 0)."
+    remedy = "so a flat unknown start may give an improper posterior. "
+    remedy += "Give `start` a prior, such as Uniform(-30, 0)."
     if not np.asarray(target.records.events).any():
         raise InputError(f"There are no observed events, {remedy}")
     if target.model.time_varying:
@@ -143,8 +144,8 @@ def _check_initial(target: Target) -> None:
             raise InputError(f"The initial {name} can be negative; give a distribution on counts.")
         if float(most) > float(capacity := target.model.capacity.get(name, np.inf)):  # type: ignore
             raise InputError(
-                f"The initial {name} can exceed its capacity of {float(capacity):g}; raise the capacity or bound "
-                "the initial distribution."
+                f"The initial {name} can exceed its capacity of {float(capacity):g}; raise the capacity "
+                "or bound the initial distribution."
             )
 
 

@@ -37,14 +37,14 @@ class AbstractChain(eqx.Module):
 
     @abstractmethod
     def jump(self, slab: Any, epoch: Any, reaction: int, states: States) -> Float[Array, "*cells"]:
-        """Weight of a free reaction firing, given the state before the epoch. Finite and not negative."""
+        """Weight of a free reaction firing, given the state before the epoch. Finite, not negative."""
 
     @abstractmethod
     def leave(self, slab: Any, states: States) -> Float[Array, "*cells"]:
         """Log weight of the state at the end of a slab, before any counter resets."""
 
     def hold(self, slab: Any, epoch: Any, states: States) -> Float[Array, "*cells"] | None:
-        """Weight of the state held from an epoch to the next, on the cells before a forced event moves them."""
+        """Weight of the state held until the next epoch, on the cells before a forced event moves them."""
         return None
 
     def weighs(self, slab: Any) -> Bool[Array, ""]:

@@ -13,7 +13,7 @@ from .stencil import SEGMENT, Stencil, empty_rows
 
 
 class Filtered(NamedTuple):
-    """`log_total` is the log of the summed weight of all paths: -inf if there is none, NaN if a weight was."""
+    """`log_total` sums the weights of all paths: -inf if there is none, NaN if a weight was."""
 
     log_total: Float[Array, ""]
     checkpoints: Float[Array, "segment cell"]  # the row at the start of each segment

@@ -1,4 +1,4 @@
-"""The free coordinates: the directions in which unseen events, and an unknown initial state, move the state."""
+"""The free coordinates: the directions in which unseen events or an unknown initial count move the state."""
 
 from collections.abc import Sequence
 from typing import Any

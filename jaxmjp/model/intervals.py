@@ -185,7 +185,7 @@ _INCREASING: dict[str, float | None] = {
         """add add_any and asinh atan broadcast_in_dim cbrt ceil clamp concatenate convert_element_type copy
         cumsum dynamic_slice erf exp exp2 expm1 floor gather logistic max min or pad reduce_and reduce_max
         reduce_min reduce_or reduce_sum reshape rev round sign sinh slice split squeeze stack stop_gradient
-        tanh transpose unstack""".split()
+        tanh transpose unstack""".split()  # noqa: SIM905
     ),
     "log": 0.0,
     "sqrt": 0.0,

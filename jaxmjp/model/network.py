@@ -126,7 +126,7 @@ class Model(eqx.Module):
     def rate_range(
         self, reaction: int, t0: ArrayLike, t1: ArrayLike, lower: Counts, upper: Counts, parameters: Values
     ) -> Interval:
-        """Scalar bounds on a reaction's rate from `t0` to `t1`, over the states from `lower` to `upper`."""
+        """Scalar bounds on a rate from `t0` to `t1`, over the states from `lower` to `upper`."""
         counts, some, every = [], jnp.array(True), jnp.array(True)
         for i, (least, most) in enumerate(self.firing_range(reaction)):
             most = self.capacity.get(self.species[i], jnp.inf) if most is None else most
@@ -143,7 +143,7 @@ class Model(eqx.Module):
         return sum((interval.high for interval in ranges), jnp.zeros(()))
 
     def firing_range(self, reaction: int) -> list[tuple[int, Array | None]]:
-        """For each species, the least count at which the reaction can fire and, if it is limited, the most."""
+        """For each species, the least count at which the reaction can fire and, if limited, the most."""
         return [
             (int(need), self.capacity[name] - int(change) if change > 0 and name in self.capacity else None)
             for name, need, change in zip(

@@ -93,8 +93,8 @@ def _column(block: AbstractTableObservations, number: int, name: str, reads: dic
     wrong = ((values % 1 != 0) | (values < 0)) & ~np.isnan(values)
     if is_count and wrong.any():
         raise InputError(
-            f"Column {name!r} is {values[wrong][0]:g} in row {wrong.argmax() + 1}, but counts are whole numbers "
-            "from 0. Correct it, or describe continuous noise such as 'Normal(X, sd)'."
+            f"Column {name!r} is {values[wrong][0]:g} in row {wrong.argmax() + 1}, but counts are whole "
+            "numbers from 0. Correct it, or describe continuous noise such as 'Normal(X, sd)'."
         )
     return Column(formula, name, number, not noise, tuple(reads.items()))
 

@@ -12,7 +12,7 @@ from .path import UNSEEN, Path
 
 
 class Epochs(eqx.Module):
-    """`reactions` is -1 at a virtual time, or wherever the event is free to change. `count` past the capacity is an overflow."""
+    """`reactions` is -1 where the event is virtual or free. A `count` past the capacity is an overflow."""
 
     times: Float[Array, " capacity"]
     reactions: Int[Array, " capacity"]

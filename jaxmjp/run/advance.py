@@ -88,16 +88,16 @@ def joined_paths(paths: list[Path]) -> Path:
 def _check_memory(kernel: AbstractKernel, states: State, limit: float) -> None:
     if (need := kernel.memory(states.path.capacity)) > limit:
         raise SamplingError(
-            f"One chain of this sampler would need about {need / 1e9:.3g} GB, past the limit of {limit / 1e9:.3g} GB. "
-            "Raise `memory_limit`, choose another sampler (BlockSampler and ParticleSampler need less), or "
-            "rule out extreme rates with tighter priors."
+            f"One chain of this sampler would need about {need / 1e9:.3g} GB, past the limit of "
+            f"{limit / 1e9:.3g} GB. Raise `memory_limit`, choose another sampler (BlockSampler and "
+            "ParticleSampler need less), or rule out extreme rates with tighter priors."
         )
 
 
 def _invalid(kernel: AbstractKernel, state: State) -> SamplingError:
     values = ", ".join(f"{name} = {np.round(value, 6)}" for name, value in kernel.parameters(state).items())
     return SamplingError(
-        f"At {values}, a state near the path has a rate that is negative, NaN or without a finite bound, a rate "
-        "above the bound given for it, or an observation whose density is NaN. Check the formulas and bounds, "
-        "and give the parameters priors that keep them valid."
+        f"At {values}, a state near the path has a rate that is negative, NaN or without a finite bound, a "
+        "rate above the bound given for it, or an observation whose density is NaN. Check the formulas and "
+        "bounds, and give the parameters priors that keep them valid."
     )

@@ -39,7 +39,7 @@ class Posteriors(dict[Hashable, Posterior]):
         )
 
     def __repr__(self) -> str:
-        return f"Posteriors: {len(self)} fitted, {len(self.caveats)} of them with caveats; {len(self.failures)} failed"
+        return f"{len(self)} posteriors ({len(self.caveats)} with caveats), {len(self.failures)} failed"
 
 
 def sample_many(

@@ -14,7 +14,7 @@ from .tube.sampler import tune_tube, whole_path_tuner
 SWEEPS_PER_EFFECTIVE_DRAW = 3
 # All in nanoseconds: of a sweep of the tube, and of an effective draw by particles.
 CHEAP_TUBE = 1.5e7  # no rival is worth a pilot
-DEAREST_TUBE = {2: 2.5e8, 3: 5e7}  # by free coordinates; past this, blocks do better
+DEAREST_TUBE = 4e7  # past this, blocks do better
 DEAREST_PARTICLES = 5e9
 # A box of about the root of the number of events along each axis: past this, the tube gets no pilot.
 MOST_GUESSED_CELLS = 3000
@@ -29,10 +29,9 @@ class AutomaticSampler(AbstractSampler):
         def affordable(sweep: float) -> bool:
             if sweep < CHEAP_TUBE:
                 return True
-            return (
-                sweep < DEAREST_TUBE.get(min(rank, 3), np.inf)
-                and SWEEPS_PER_EFFECTIVE_DRAW * sweep < by_particles()
-            )
+            if by_particles() < DEAREST_PARTICLES:
+                return SWEEPS_PER_EFFECTIVE_DRAW * sweep < by_particles()
+            return rank == 1 or sweep < DEAREST_TUBE
 
         guessed_cells = (2 + np.sqrt(tuner.free_events / problem.target.groups / rank)) ** rank
         if rank > 2 and guessed_cells > MOST_GUESSED_CELLS:
@@ -49,7 +48,7 @@ class AutomaticSampler(AbstractSampler):
                 f"a sweep of the tube would cost an estimated {_milliseconds(tuner.nanoseconds)} or more"
             )
         cost = by_particles()
-        if cost < DEAREST_PARTICLES or (rank == 1 and cost < np.inf):
+        if cost < DEAREST_PARTICLES:
             tuned = yield from ParticleSampler().warm_up(problem, start, key, chains)
             return _because(
                 tuned,

@@ -81,8 +81,8 @@ class AbstractKernel(eqx.Module):
         """What a user must be warned of, given the union of each draw's `Info.status`."""
         if invalid := np.count_nonzero(status & Status.INVALID_PROPOSAL):
             return [
-                f"In {invalid} draws, proposed parameters gave a negative or NaN rate or density and were rejected, "
-                "so the posterior is cut off there. Give priors that keep the parameters valid."
+                f"In {invalid} draws, proposed parameters gave a negative or NaN rate or density and were "
+                "rejected, so the posterior is cut off there. Give priors that keep the parameters valid."
             ]
         return []
 
@@ -128,7 +128,7 @@ class Tuned(NamedTuple):
 
 
 Outcome = TypeVar("Outcome")
-# A generator, so that one driver can run the warm-ups of many data sets side by side: `trace = yield Advance(...)`.
+# A generator, so that one driver can run many warm-ups side by side: `trace = yield Advance(...)`.
 Routine = Generator[Advance, Trace, Outcome]
 
 

@@ -104,7 +104,7 @@ def _lattices(target: Target, blocks: list[tuple[int, ...]]) -> list[Lattice]:
 
 
 def _moved(target: Target, lattice: Lattice) -> tuple[int, ...]:
-    """The shared parameters that act on what the block changes. The others are pinned by the rest of the path."""
+    """The shared parameters that act on what the block changes. The rest of the path pins the others."""
     model = target.model
     changed = {name for i, name in enumerate(model.species) if lattice.basis[:, i].any()}
     changed |= {model.reaction_names[r] for r in lattice.reactions}

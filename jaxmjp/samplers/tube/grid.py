@@ -1,4 +1,4 @@
-"""The dominating rate of each slab, and the epochs: the path's jumps and virtual times at the rate left over."""
+"""The dominating rate of each slab, and the epochs: jumps, and virtual times at the rate left over."""
 
 import itertools
 from typing import NamedTuple

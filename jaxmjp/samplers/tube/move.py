@@ -8,43 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ...filtering.backward import backward
-from ...filtering.boxes import Boxes
-from ...filtering.forward import Filtered, empty_filtered, forward
 from ...filtering.lattice import Lattice
 from ...filtering.stencil import SEGMENT
-from ...loops import at, fused, over, select
+from ...loops import fused, over, select
 from ...model.formula import Values
-from ...observations.record import Record
-from ...parameters import START
+from ...parameters import ParameterSpace
 from ...paths import streams
-from ...paths.epochs import Epochs, drop_virtual
-from ...paths.path import Path
 from ...target import Target
 from ..base import Info, State, Status, flag
 from ..proposal import Proposal
-from .chain import UniformizedChain
-from .grid import draw_epochs, rate_bounds, slab_starts
-from .survey import Layout, lay_out
+from .passes import Group, Passes
+from .survey import lay_out
 from .tube import Tube
 
 
 class Tuning(NamedTuple):
-    """The chance of accepting a random-walk step or an independent draw, the integral of Ω, and the pinning."""
+    """The chances of accepting each kind of proposal, the integral of Ω, and the pinning."""
 
     walk: Float[Array, ""]
     independent: Float[Array, ""]
     epochs: Float[Array, ""]
     pinning: Float[Array, ""]
-
-
-class _Scored(NamedTuple):
-    """One group's epochs, and its forward passes under the current and the proposed parameters."""
-
-    epochs: Epochs
-    slab_ends: Int[Array, " slab"]
-    pinning: Float[Array, ""]
-    filtered: Filtered
 
 
 class TubeMove(eqx.Module):
@@ -82,7 +66,7 @@ class TubeMove(eqx.Module):
     def _run(
         self, key: PRNGKeyArray, target: Target, state: State, roaming: Array, proposing: Array
     ) -> tuple[State, Info]:
-        space, groups = target.space, jnp.arange(target.groups)
+        space, passes = target.space, Passes(target, self.lattice, self.inflation, self.cells)
         keys = jax.random.split(key, (target.groups, 3))
         layout_seeds, epoch_seeds, accept_seeds = jax.vmap(
             lambda key: streams.branch(streams.seed_of(key), jnp.arange(3)), out_axes=1
@@ -101,28 +85,13 @@ class TubeMove(eqx.Module):
         outside = layouts.held.any(axis=1)
         proposing = proposing & ~together(outside, jnp.any)
         plausible = proposing & together(log_ratios > -jnp.inf, jnp.all)
-        stacked = jax.tree.map(lambda *two: jnp.stack(two), *map(space.constrain, (state.position, proposed)))
-
-        def pair(group: Array, differ: Array) -> Values:
-            both = jax.vmap(space.of_group, (0, None))(stacked, group)
-            return {name: jnp.where(differ, values, values[0]) for name, values in both.items()}
-
-        pairs = over(pair, groups, plausible)
-        omegas, expected = over(lambda *group: self._dominate(target, *group), layouts, target.records, pairs)
+        pairs = _pairs(space, state.position, proposed, plausible)
+        groups = Group(target.records, state.path, layouts, pairs)
+        omegas, expected = over(passes.dominate, groups)
         capped = ~(
             together(expected, jnp.sum) <= jnp.where(plausible, self.most_epochs, jnp.finfo(float).max)
         )
-        passes = jnp.where(capped, 0, 1 + plausible)
-        scored = over(
-            lambda *group: self._score(target, *group),
-            epoch_seeds,
-            target.records,
-            layouts,
-            omegas,
-            pairs,
-            state.path,
-            passes,
-        )
+        scored = over(passes.score, epoch_seeds, groups, omegas, jnp.where(capped, 0, 1 + plausible))
         overflow = (scored.epochs.count > state.path.capacity).any()
         old, new = scored.filtered.log_total.T
         working = ~capped & ~overflow & together(jnp.isfinite(old), jnp.all)
@@ -131,17 +100,7 @@ class TubeMove(eqx.Module):
             working & plausible & ~jnp.isnan(log_ratios), jnp.exp(jnp.minimum(log_ratios, 0)), 0.0
         )
         accepted = together(streams.uniform(accept_seeds, 0), lambda uniforms: uniforms[0]) < chances
-        paths = over(
-            lambda *group: self._redraw(target, *group),
-            keys[:, 2],
-            target.records,
-            layouts,
-            omegas,
-            pairs,
-            scored,
-            accepted,
-            working,
-        )
+        paths = over(passes.redraw, keys[:, 2], groups, omegas, scored, accepted, working)
         taken = jnp.concatenate(
             [jnp.full(len(space.names), accepted[0]), jnp.repeat(accepted, len(space.pooled_names))]
         )
@@ -184,113 +143,13 @@ class TubeMove(eqx.Module):
         group_ratios += space.log_prior_by_group(regrouped) - space.log_prior_by_group(position)
         return jnp.where(apart, regrouped, proposed), jnp.where(apart, group_ratios, log_ratios), independent
 
-    def _dominate(self, target: Target, layout: Layout, record: Record, pair: Values) -> tuple[Array, Array]:
-        """Ω in each slab, and its integral."""
-        begin = pair[START].min()
-        bounds = rate_bounds(target.model, self.lattice, layout, begin, pair)
-        # The floor keeps Ω positive where every state is absorbing.
-        omega = jnp.maximum(
-            self.inflation * bounds, 1 / jnp.where(record.end > begin, record.end - begin, 1.0)
+
+def _pairs(space: ParameterSpace, position: Array, proposed: Array, differ: Array) -> Values:
+    """Each group's current and proposed parameters, or the current twice where they must not `differ`."""
+    current, candidate = space.constrain(position), space.constrain(proposed)
+    return {
+        name: jnp.stack(
+            [jnp.broadcast_to(value, differ.shape), jnp.where(differ, candidate[name], value)], axis=1
         )
-        lengths = jnp.maximum(layout.knots.times - slab_starts(layout, begin), 0)
-        return omega, jnp.where(jnp.arange(len(omega)) < layout.knots.count, omega * lengths, 0.0).sum()
-
-    def _score(
-        self,
-        target: Target,
-        seed: streams.Seed,
-        record: Record,
-        layout: Layout,
-        omega: Array,
-        pair: Values,
-        path: Path,
-        passes: Array,
-    ) -> _Scored:
-        slabs = jnp.where(passes > 0, layout.knots.count, 0)
-        epochs, slab_ends, pinning = draw_epochs(
-            seed, target.model, self.lattice, layout, slabs, omega, pair[START].min(), path, _member(pair, 0)
-        )
-
-        def engine_input(member: Any) -> tuple[UniformizedChain, Boxes]:
-            active = (member < passes) & (epochs.count <= path.capacity)
-            return self._engine_input(
-                target, record, layout, omega, _member(pair, member), epochs, slab_ends, active
-            )
-
-        def run(earlier: Filtered, member: Array) -> tuple[Filtered, tuple[Array, ...]]:
-            chain, boxes = engine_input(member)
-            filtered, possible = forward(chain, boxes, earlier), boxes.count > 0
-            if target.unknown_start:
-                possible &= ~((epochs.reactions >= 0) & (epochs.times < chain.parameters[START])).any()
-            return filtered, (
-                jnp.where(possible, filtered.log_total, -jnp.inf),
-                filtered.segments,
-                filtered.exits,
-            )
-
-        empty = empty_filtered(engine_input(0)[1], path.capacity, passes=2)
-        filtered, (log_totals, segments, exits) = jax.lax.scan(run, empty, jnp.arange(2))
-        return _Scored(
-            epochs,
-            slab_ends,
-            pinning,
-            filtered._replace(log_total=log_totals, segments=segments, exits=exits),
-        )
-
-    def _redraw(
-        self,
-        target: Target,
-        key: PRNGKeyArray,
-        record: Record,
-        layout: Layout,
-        omega: Array,
-        pair: Values,
-        scored: _Scored,
-        accepted: Array,
-        active: Array,
-    ) -> Path:
-        member = accepted.astype(jnp.int32)
-        parameters = _member(pair, member)
-        chain, boxes = self._engine_input(
-            target, record, layout, omega, parameters, scored.epochs, scored.slab_ends, active
-        )
-        both = scored.filtered
-        kept = both._replace(segments=at(both.segments, member), exits=at(both.exits, member))
-        initial, events = backward(key, chain, boxes, kept)
-        return drop_virtual(
-            scored.epochs, events, parameters[START], record.end, initial[: len(target.initial)]
-        )
-
-    def _engine_input(
-        self,
-        target: Target,
-        record: Record,
-        layout: Layout,
-        omega: Array,
-        parameters: Values,
-        epochs: Epochs,
-        slab_ends: Array,
-        active: Array,
-    ) -> tuple[UniformizedChain, Boxes]:
-        first = jnp.pad(slab_ends[:-1], (1, 0))
-        if target.unknown_start:
-            # Epochs before the start have weight one, so the filter skips them.
-            early = (epochs.times < parameters[START]) & (jnp.arange(len(epochs.times)) < epochs.count)
-            first = jnp.maximum(first, early.sum(dtype=jnp.int32))
-        last, count = jnp.where(layout.held, first, slab_ends), jnp.where(active, layout.knots.count, 0)
-        boxes = Boxes(
-            self.lattice,
-            layout.origins,
-            layout.widths,
-            layout.shifts,
-            layout.resets,
-            first,
-            last,
-            count,
-            self.cells,
-        )
-        return UniformizedChain(target, record, parameters, self.lattice, layout, epochs, 1 / omega), boxes
-
-
-def _member(pair: Any, member: Any) -> Any:
-    return jax.tree.map(lambda leaf: at(leaf, member), pair)
+        for name, value in current.items()
+    }

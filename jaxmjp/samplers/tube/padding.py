@@ -1,4 +1,4 @@
-"""The static sizes of a kernel. They never change the draws, so sizes that are already compiled are reused."""
+"""The static sizes of a kernel. They never change the draws, so compiled ones are reused."""
 
 import functools
 from collections.abc import Hashable, Sequence

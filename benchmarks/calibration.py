@@ -1,0 +1,151 @@
+"""Simulation-based calibration (Talts et al., 2018) of the default sampler, through `sample_many`.
+
+Parameters are drawn from the prior, and a path and data from the model. If the sampler is exact, the rank of
+the truth among the posterior draws is uniform. The same test then runs on a sampler that is biased on
+purpose, and must reject it. The exit status is 1 if either goes the wrong way.
+
+python benchmarks/calibration.py --data-sets 500
+"""
+
+import argparse
+import dataclasses
+import warnings
+
+import equinox as eqx
+import jax
+import numpy as np
+from scipy import stats
+
+import jaxmjp as mjp
+from jaxmjp.samplers.base import AbstractSampler
+
+RANKED, BINS, LEVEL = 49, 10, 0.001
+SIR_START = {"S": 18, "I": 2, "R": 0}
+# Shape and rate of Gamma priors.
+SIR_PRIORS = {"beta": (8, 80), "gamma": (8, 8)}
+
+
+@dataclasses.dataclass
+class Design:
+    """The data's values are placeholders. `species` at `time` is the statistic of the path."""
+
+    model: mjp.Model
+    initial: dict
+    priors: dict
+    data: object
+    species: str
+    time: float
+    fixed: dict = dataclasses.field(default_factory=dict)
+
+    def problem(self) -> mjp.Problem:
+        priors = {name: f"Gamma({shape}, {rate})" for name, (shape, rate) in self.priors.items()}
+        return mjp.Problem(
+            self.model, initial=self.initial, parameters=priors | self.fixed, observations=self.data, end=4
+        )
+
+
+def designs() -> dict[str, Design]:
+    times, zeros, sir = np.arange(1.0, 5), np.zeros(4), mjp.models.sir()
+    seasonal, queue = mjp.models.immigration_death(period=3), mjp.models.immigration_death()
+    expression = mjp.Model.parse("""
+        transcription: 0 -> M     @ a
+        translation:   M -> M + P @ b * M
+        m_decay:       M -> 0     @ M
+        p_decay:       P -> 0     @ 0.5 * P
+    """)
+    noisy = mjp.StateObservations(times, {"X": zeros}, {"X": "Normal(X, 1.5)"})
+    protein = mjp.StateObservations(times, {"P": zeros}, {"P": "Normal(P, 1)"})
+    cases = mjp.IncidenceObservations(times, {"infection": zeros})
+    rates = {"lam": (8, 2), "mu": (8, 20)}
+    return {
+        "noisy seasonal": Design(seasonal, {"X": 10}, rates, noisy, "X", 1.5),
+        "exact counts": Design(queue, {"X": 10}, rates, mjp.StateObservations(times, {"X": zeros}), "X", 1.5),
+        "under-reported events": Design(
+            sir, SIR_START, SIR_PRIORS, mjp.EventObservations([1.0], "removal", 0.6), "I", 1.5
+        ),
+        "incidence": Design(sir, SIR_START, SIR_PRIORS, cases, "I", 1.5),
+        "one of two species": Design(
+            expression, {"M": 2, "P": 3}, {"a": (8, 4), "b": (8, 8)}, protein, "M", 2.5
+        ),
+    }
+
+
+class Truncated(AbstractSampler):
+    """Biased on purpose: the top of each box is cut off, and the path never roams out of the tube."""
+
+    def warm_up(self, problem, start, key, chains):
+        tuned = yield from mjp.TubeSampler().warm_up(problem, start, key, chains)
+        tube = tuned.kernel.moves[0].tube
+        widths = np.maximum(tube.widths * 2 // 5, 1)
+        kernel = eqx.tree_at(
+            lambda k: (k.moves[0].tube.widths, k.period), tuned.kernel, (widths, np.int32(2**30))
+        )
+        return tuned._replace(kernel=kernel)
+
+
+def ranks(design: Design, count: int, sampler: AbstractSampler | None, seed: int) -> dict[str, np.ndarray]:
+    random, template = np.random.default_rng(seed), design.problem()
+    truths, problems = [], []
+    for number in range(count):
+        truth = {name: random.gamma(shape, 1 / rate) for name, (shape, rate) in design.priors.items()}
+        problem, path = mjp.simulate_data(
+            template, truth, key=jax.random.fold_in(jax.random.key(seed), number)
+        )
+        path = jax.device_get(path)
+        state = path.initial + design.model.changes[path.reactions[path.times <= design.time]].sum(axis=0)
+        truths.append(truth | {design.species: state[design.model.species.index(design.species)]})
+        problems.append(problem)
+    # Ranks need nearly independent draws, so one chain is thinned hard.
+    options = {
+        "chains": 1,
+        "draws": RANKED,
+        "thin": 12,
+        "paths": RANKED,
+        "sampler": sampler,
+        "progress": False,
+    }
+    fits = mjp.sample_many(problems, key=jax.random.key(seed + 1), **options)
+    if fits.failures:
+        raise SystemExit(f"{len(fits.failures)} fits failed, such as: {next(iter(fits.failures.values()))}")
+    found = {name: [] for name in truths[0]}
+    for truth, fit in zip(truths, fits.values(), strict=True):
+        draws = fit.draws | {design.species: fit.states([design.time])[design.species]}
+        for name, value in truth.items():
+            # Ties among counts are broken at random.
+            found[name].append(
+                np.sum(draws[name] < value) + random.integers(np.sum(draws[name] == value) + 1)
+            )
+    return {name: np.array(values) for name, values in found.items()}
+
+
+def p_values(found: dict[str, np.ndarray]) -> dict[str, float]:
+    counts = {
+        name: np.bincount(values * BINS // (RANKED + 1), minlength=BINS) for name, values in found.items()
+    }
+    return {name: float(stats.chisquare(histogram).pvalue) for name, histogram in counts.items()}
+
+
+def passes(label: str, values: dict[str, float]) -> bool:
+    verdict = min(values.values()) > LEVEL
+    listed = ", ".join(f"{name} {value:.2g}" for name, value in values.items())
+    print(f"{label}: {'uniform' if verdict else 'NOT uniform'} (p: {listed})", flush=True)
+    return verdict
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--data-sets", type=int, default=500)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--only", nargs="+", help="names of designs, or 'biased'")
+    arguments = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", mjp.SamplingWarning)  # 49 draws are always few
+    runs = {name: (design, None) for name, design in designs().items()}
+    runs["biased"] = (runs["exact counts"][0], Truncated())
+    right = [
+        passes(name, p_values(ranks(design, arguments.data_sets, sampler, arguments.seed)))
+        == (sampler is None)
+        for name, (design, sampler) in runs.items()
+        if name in (arguments.only or runs)
+    ]
+    raise SystemExit(not all(right))

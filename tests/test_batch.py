@@ -1,0 +1,101 @@
+"""Many data sets: batched, sharded and one-by-one fits agree."""
+
+import functools
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxmjp as mjp
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxmjp.SamplingWarning")
+OPTIONS = {"draws": 60, "progress": False}
+
+
+def problems():
+    """Ragged: other times, lengths, sizes and fixed values."""
+
+    def deaths(initial, times, counts, lam):
+        data = mjp.StateObservations(times, {"X": counts})
+        parameters = {"lam": lam, "mu": "Gamma(6, 10)"}
+        return mjp.Problem(
+            mjp.models.immigration_death(), initial={"X": initial}, parameters=parameters, observations=data
+        )
+
+    return {
+        "short": deaths(5, [1.0], [4], 3.0),
+        "impossible": deaths(2, [1.0], [9], 0.0),
+        "long": deaths(3, [0.5, 1.0, 2.5, 3.0], [4, 2, 5, 5], 2.0),
+        "large": deaths(9, [0.3, 0.9], [8, 6], 1.0),
+    }
+
+
+def positions(**options):
+    fits = mjp.sample_many(problems(), key=jax.random.key(0), **OPTIONS, **options)
+    return np.stack([posterior.positions for posterior in fits.values()])
+
+
+@functools.cache
+def batched():
+    with pytest.warns(mjp.SamplingWarning, match="1 data sets failed.*\n'impossible'"):
+        return mjp.sample_many(problems(), key=jax.random.key(0), at_once=3, **OPTIONS)
+
+
+def test_a_failure_is_named_and_spoils_no_other():
+    assert list(batched()) == ["short", "long", "large"]
+    assert list(batched().failures) == ["impossible"]
+    assert isinstance(batched().failures["impossible"], mjp.InputError | mjp.SamplingError)
+    assert list(batched().summary().index) == [(name, "mu") for name in batched()]
+
+
+def test_batched_fits_are_the_one_by_one_fits():
+    for index, (name, problem) in enumerate(problems().items()):
+        if name in batched():
+            alone = mjp.sample(problem, key=jax.random.fold_in(jax.random.key(0), index), **OPTIONS)
+            np.testing.assert_array_equal(batched()[name].positions, alone.positions)
+
+
+def assert_agree_in_processes(tmp_path, devices, preludes):
+    environment = {**os.environ, "JAX_NUM_CPU_DEVICES": str(devices), "no_proxy": "127.0.0.1"}
+    children = []
+    for number, prelude in enumerate(preludes):
+        script = f"""import jax, numpy
+{prelude}
+import conftest, test_batch
+assert len(jax.devices()) == {devices * len(preludes)}
+numpy.save({str(tmp_path / f"{number}.npy")!r}, test_batch.positions(devices=jax.devices()))"""
+        children.append(
+            subprocess.Popen(
+                [sys.executable, "-W", "ignore", "-c", script], cwd=Path(__file__).parent, env=environment
+            )
+        )
+    try:
+        assert [child.wait(timeout=600) for child in children] == [0] * len(children)
+    finally:
+        for child in children:
+            child.kill()
+    expected = np.stack([posterior.positions for posterior in batched().values()])
+    for number in range(len(children)):
+        np.testing.assert_allclose(np.load(tmp_path / f"{number}.npy"), expected, rtol=1e-8, atol=1e-10)
+
+
+def test_several_devices_give_the_same_draws(tmp_path):
+    assert_agree_in_processes(tmp_path, 3, [""])
+
+
+def test_two_processes_on_loopback_give_the_same_draws(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    # The collectives would otherwise listen on the address of the host's name.
+    prelude = f"""import functools
+from jaxlib import _jax
+_jax.make_gloo_tcp_collectives = functools.partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
+jax.distributed.initialize({address!r}, 2, %d,
+    cluster_detection_method="deactivate", coordinator_bind_address={address!r})"""
+    assert_agree_in_processes(tmp_path, 1, [prelude % number for number in range(2)])

@@ -1,0 +1,124 @@
+"""The default sampler against the forward equation."""
+
+import functools
+import re
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import CASES, assert_matches
+from chains import posterior_of, trace_of
+
+import jaxmjp as mjp
+from jaxmjp.buffers import take
+from jaxmjp.run.advance import resized
+
+QUICK = ("seasonal", "sir", "unknown_start", "reported_events", "pooled")
+
+
+@functools.cache
+def warmed_up(name):
+    return mjp.warm_up(CASES[name].problem, key=jax.random.key(0), sampler=mjp.TubeSampler())
+
+
+@pytest.mark.parametrize("name", QUICK)
+def test_rates_and_paths_match_the_oracle(name):
+    posterior = mjp.sample(CASES[name].problem, key=jax.random.key(0), draws=2000, paths=2000, progress=False)
+    assert posterior.sampler.startswith("tube")
+    assert_matches(posterior, CASES[name], min_ess=400)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CASES)
+def test_long_runs_match_the_oracle(name):
+    options = {"draws": 10_000, "paths": 10_000, "sampler": mjp.TubeSampler(), "progress": False}
+    assert_matches(
+        mjp.sample(CASES[name].problem, key=jax.random.key(1), **options), CASES[name], min_ess=2000
+    )
+
+
+def narrowed(kernel, **changes):
+    """The kernel with the top half of its middle box cut off."""
+    tube = kernel.moves[0].tube
+    slab = int(tube.knots.count[0]) // 2
+    width = tube.widths[0, slab, 0]
+    kernel = eqx.tree_at(
+        lambda k: k.moves[0].tube.widths, kernel, tube.widths.at[0, slab, 0].set(width // 2 + 1)
+    )
+    return eqx.tree_at(
+        lambda k: [getattr(k, name) for name in changes], kernel, list(map(np.int32, changes.values()))
+    )
+
+
+@pytest.mark.parametrize("name", ["seasonal", "unknown_start"])
+def test_a_tube_that_misses_much_of_the_posterior_still_gives_it(name):
+    kernel, states = warmed_up(name)
+    trace = trace_of(narrowed(kernel, period=2, rates_period=2), states, 3000, thin=8)
+    assert 0.2 < 2 * trace.outside.mean() < 0.99  # only every other sweep looks at the tube
+    assert_matches(posterior_of(CASES[name].problem, trace), CASES[name], min_ess=200)
+
+
+def test_the_same_tube_without_its_way_out_fails_that_check():
+    kernel, states = warmed_up("seasonal")
+    trace = trace_of(narrowed(kernel, period=2, rates_period=2), states, 200)
+    looked = np.asarray(trace.states.sweep[0] - 1 - np.arange(200)[::-1]) % 2 == 0
+    chain, draw = np.argwhere((trace.outside == 0) & looked)[0]
+    inside = type(states)(trace.positions[chain, draw], take(trace.paths, (chain, draw)), np.int32(0))
+    states = resized(jax.tree.map(lambda leaf: np.stack([leaf] * 4), inside), states.path.capacity)
+    trace = trace_of(narrowed(kernel, period=10**9, rates_period=2), states, 3000, thin=2)
+    with pytest.raises(AssertionError, match="z ="):
+        assert_matches(posterior_of(CASES["seasonal"].problem, trace), CASES["seasonal"])
+
+
+def test_overflow_grows_the_buffer_and_changes_no_draw():
+    kernel, states = warmed_up("seasonal")
+    small = resized(states, int(states.path.count.max()))
+    roomy = trace_of(kernel, states, 50)
+    # Just too little room: it overflows now and then, and takes few more compilations.
+    needed = int(np.nanmax(roomy.tuning[0].epochs))
+    grown = trace_of(kernel, resized(small, max(needed * 7 // 8, small.path.capacity)), 50)
+    assert grown.states.path.capacity > needed
+    np.testing.assert_array_equal(grown.positions, roomy.positions)
+    np.testing.assert_array_equal(grown.paths.times, roomy.paths.times)
+
+
+def test_init_and_step_run_under_jit_and_vmap_and_an_overflow_keeps_the_state():
+    kernel, states = warmed_up("seasonal")
+    states = resized(states, int(states.path.count.max()) + 24)
+
+    @jax.jit
+    @jax.vmap
+    def run(key, state):
+        def step(state, key):
+            new, info = kernel.step(key, state)
+            return new, (new.position - state.position, new.path.times != state.path.times, info.status)
+
+        return jax.lax.scan(step, kernel.init(state), jax.random.split(key, 20))
+
+    final, (moves, redrawn, status) = run(jax.random.split(jax.random.key(0), 4), states)
+    overflowed = np.asarray(status & mjp.Status.EPOCH_OVERFLOW) > 0
+    assert overflowed.any() and not overflowed.all()
+    assert not np.asarray(redrawn)[overflowed].any()
+    assert np.asarray(redrawn)[~overflowed].any(axis=(1, 2)).all()
+    assert np.asarray(moves)[~overflowed].any()
+    np.testing.assert_array_equal(final.sweep, 20)
+
+
+def test_step_lowers_for_cuda_and_never_calls_the_host():
+    kernel, states = warmed_up("unknown_start")
+    step = jax.jit(lambda key: kernel.step(jax.random.wrap_key_data(key), take(states, 0))[0].position)
+    exported = jax.export.export(step, platforms=["cuda"])(jnp.zeros(2, jnp.uint32))
+    assert exported.platforms == ("cuda",)
+    assert not re.search(r"custom_call @\w*callback", exported.mlir_module())
+
+
+def test_a_bound_that_is_too_low_is_an_error():
+    birth = mjp.Reaction(
+        "birth", {}, {"X": 1}, lambda t, x, p: p["a"] * (2 + jnp.cos(t)), bound=lambda *box: 0.5
+    )
+    data = mjp.StateObservations([5.0], {"X": [12]})
+    problem = mjp.Problem(mjp.Model([birth]), initial={"X": 0}, parameters={"a": 1.0}, observations=data)
+    with pytest.raises(mjp.SamplingError, match="bound"):
+        mjp.sample(problem, key=jax.random.key(0), progress=False)
