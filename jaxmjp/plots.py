@@ -118,7 +118,7 @@ def pairs(posterior: Posterior, parameters: Sequence[str] | None = None) -> "Fig
                 axes.hist(x, 30, density=True)
                 axes.set_yticks([])
             else:
-                axes.plot(x, y, ".", markersize=3, markeredgewidth=0, alpha=0.3, rasterized=True)
+                axes.plot(x, y, ".", markersize=5, markeredgewidth=0, alpha=0.3, rasterized=True)
                 axes.set_ylabel("" if column else y_name)
                 axes.tick_params(labelleft=not column)
             axes.set_xlabel(x_name if row == len(draws) - 1 else "")
@@ -193,7 +193,7 @@ def _panels(posterior: Posterior, names: Sequence[str]) -> tuple["Figure", dict[
     if posterior.labels.origin is None:
         axis.set_label_text("time")
     else:
-        axis.set_major_locator(locator := dates.AutoDateLocator())
+        axis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))
         axis.set_major_formatter(dates.ConciseDateFormatter(locator))
     return figure, dict(zip(names, grid[:, 0], strict=True))
 
