@@ -22,7 +22,7 @@ CAP_MARGIN = 3.0
 PILOT_RUNS = 24
 # In nanoseconds, for one particle: an event at constant rates, one found by thinning, and a row.
 EVENT, THINNED_EVENT, ROW = 12.0, 200.0, 200.0
-HOPELESS = 3e10  # for an effective draw
+HOPELESS = 1e10  # for an effective draw
 
 
 def particle_cost(problem: Problem, start: State, key: PRNGKeyArray) -> float:
@@ -34,15 +34,15 @@ def particle_cost(problem: Problem, start: State, key: PRNGKeyArray) -> float:
     each = (THINNED_EVENT if target.model.time_varying else EVENT) * firings.sum()
     each = (each + ROW * np.sum(np.asarray(target.records.rows))) * _sweeps_per_draw(target)
     most = min(MOST_PARTICLES, HOPELESS / each)
-    particles = rounded(2 * LANES + particles_for_exact_data(target, firings))
+    particles: float = rounded(2 * LANES + particles_for_exact_data(target, firings))
     while particles <= most:
-        pilot = make_filter(target, particles, first_cap(firings))
+        pilot = make_filter(target, int(particles), first_cap(firings))
         needed = (
             particles * log_variance(np.asarray(_pilot(pilot, start.position, key))[None]) / TARGET_VARIANCE
         )
         if needed <= 4 * particles:
             return float(rounded(needed) * each)
-        particles *= 4
+        particles = 4 * particles if needed <= 4 * most else np.inf
     return np.inf
 
 

@@ -17,6 +17,7 @@ from .kernel import ParticleKernel, empty_cache
 ALTERNATIVE = "Use TubeSampler or BlockSampler, or leave the choice to `sample`."
 ROUNDS = (96, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048, 3072, 4096)  # sweeps, over all chains
 CALIBRATION_SWEEPS = 64
+LAST_SWEEPS = 768  # they set the thinning, which a short run without a sticky spell would put too low
 MOST_JOINT = 12  # with more entries in a position, pooled parameters move group by group only
 FIRST_SCALE = 0.08
 WIDENING = 1.15  # of the independent proposal
@@ -56,7 +57,7 @@ class ParticleSampler(AbstractSampler):
             if number > 2 and tuner.settled():
                 break
         yield from tuner.calibrate()
-        trace = yield from tuner.run(tuner.kernel(final=True), ROUNDS[4])
+        trace = yield from tuner.run(tuner.kernel(final=True), LAST_SWEEPS)
         noise = f"{np.sqrt(tuner.variance):.2g}"
         description = f"particles: {tuner.particles}, which estimate the log-likelihood with an sd of {noise}"
         return Tuned(trace.kernel, trace.states, description, trace.positions if tuner.size else None)
