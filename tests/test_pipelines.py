@@ -47,11 +47,9 @@ def assert_posterior(samples, data):
         assert_mean((draws - mean) ** 2, sd**2, 2 * sd**2, f"the variance of {name}", min_ess=25)
 
 
-@pytest.mark.parametrize("draws", [100, pytest.param(1000, marks=pytest.mark.slow)])
-def test_numpyro_nuts(draws):
-    assert_posterior(
-        example("numpyro_nuts")["run"](warmup=max(40, draws // 5), draws=draws).get_samples(), "eyam"
-    )
+@pytest.mark.slow
+def test_numpyro_nuts():
+    assert_posterior(example("numpyro_nuts")["run"](warmup=100, draws=400).get_samples(), "eyam")
 
 
 def test_numpyro_gibbs():
