@@ -1,5 +1,6 @@
 """Times that are numbers or dates. Dates are held as days since 1970 until a problem sets its origin."""
 
+import dataclasses
 import datetime
 from typing import Any
 
@@ -45,3 +46,22 @@ def _looks_dated(array: np.ndarray) -> bool:
 
 def to_dates(days_since_1970: Any) -> np.ndarray:
     return _EPOCH + np.round(np.asarray(days_since_1970) * 86_400e6).astype("timedelta64[us]")
+
+
+@dataclasses.dataclass(frozen=True)
+class Clock:
+    origin: float | None  # the date of time 0, in days since 1970; None if times are plain numbers
+
+    def to_times(self, times: Any, role: str = "requested") -> Float[np.ndarray, " time"]:
+        numbers, dated = read_times(times, role)
+        if dated and self.origin is None:
+            raise InputError(f"The {role} time is a date, but the data's times are numbers; use a number.")
+        return numbers - (self.origin or 0.0) if dated else numbers
+
+    def to_dates(self, times: Any) -> np.ndarray:
+        return np.asarray(times) if self.origin is None else to_dates(np.asarray(times) + self.origin)
+
+    def describe_time(self, time: float) -> str:
+        if self.origin is None:
+            return f"time {time:g}"
+        return str(np.datetime_as_string(self.to_dates(time), "auto"))

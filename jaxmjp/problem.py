@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 from jaxtyping import Float
 
 from . import validation
-from .clock import is_date, read_times, to_dates
+from .clock import Clock, is_date, read_times
 from .distributions import with_array_leaves
 from .errors import InputError, require_float64
 from .model.expression import Expression
@@ -78,21 +78,14 @@ class Problem(eqx.Module):
 
     def to_times(self, times: Any, role: str = "requested") -> Float[np.ndarray, " time"]:
         """Numbers or dates, on the problem's clock."""
-        numbers, dated = read_times(times, role)
-        if dated and self.origin is None:
-            raise InputError(f"The {role} time is a date, but the data's times are numbers; use a number.")
-        return numbers - (self.origin or 0.0) if dated else numbers
+        return Clock(self.origin).to_times(times, role)
 
     def to_dates(self, times: Any) -> np.ndarray:
         """The dates of times on the problem's clock; the times themselves if the data had no dates."""
-        return np.asarray(times) if self.origin is None else to_dates(np.asarray(times) + self.origin)
+        return Clock(self.origin).to_dates(times)
 
     def describe_time(self, time: float) -> str:
-        return (
-            f"time {time:g}"
-            if self.origin is None
-            else str(np.datetime_as_string(self.to_dates(time), "auto"))
-        )
+        return Clock(self.origin).describe_time(time)
 
     def _check_end(self, end: float) -> None:
         last = max((block.times.max(initial=-np.inf) for block in self.observations), default=-np.inf)

@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..clock import read_times, to_dates
+from ..clock import Clock
 from ..errors import InputError, suggestion
 from ..parameters import START
 from ..problem import Problem
 
 
 @dataclasses.dataclass(frozen=True)
-class Labels:
-    origin: float | None  # the date of time 0, in days since 1970
+class Labels(Clock):
     species: tuple[str, ...]
     changes: Int[np.ndarray, "reaction species"]
     groups: tuple[Any, ...] | None
@@ -28,24 +27,6 @@ class Labels:
         fixed = {name: float(value) for name, value in space.fixed.items()}
         discrete = tuple(name for name, p in space.priors.items() if p is not None and p.is_discrete)
         return cls(problem.origin, model.species, model.changes, problem.groups, fixed, discrete)
-
-    def to_times(self, times: Any) -> Float[np.ndarray, " time"]:
-        numbers, dated = read_times(times, "requested")
-        if not dated:
-            return numbers
-        if self.origin is None:
-            raise InputError("A requested time is a date, but the data's times are numbers; use a number.")
-        return numbers - self.origin
-
-    def to_dates(self, times: Any) -> np.ndarray:
-        return np.asarray(times) if self.origin is None else to_dates(np.add(times, self.origin))
-
-    def describe_time(self, time: float) -> str:
-        return (
-            f"time {time:g}"
-            if self.origin is None
-            else str(np.datetime_as_string(self.to_dates(time), "auto"))
-        )
 
     def group_index(self, group: Any) -> int:
         if self.groups is None:
