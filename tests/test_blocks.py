@@ -16,20 +16,21 @@ def run(name, sampler, draws=2000):
     )
 
 
-def test_blocks_match_the_oracle_in_three_coordinates():
-    posterior = run("seir", mjp.BlockSampler())
+def test_blocks_match_the_oracle_on_rates_and_paths():
+    posterior = run("sir", mjp.BlockSampler())
     assert posterior.sampler.startswith("blocks")
-    assert_matches(posterior, CASES["seir"], min_ess=200)
+    assert_matches(posterior, CASES["sir"], min_ess=200)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["sir", "lotka_volterra", "random_initial", "start_prior", "incidence_with_gaps", "groups"]
+    "name", ["seir", "lotka_volterra", "random_initial", "start_prior", "incidence_with_gaps", "groups"]
 )
 def test_blocks_match_the_oracle(name):
     assert_matches(run(name, mjp.BlockSampler(), 5000), CASES[name], min_ess=400)
 
 
+@pytest.mark.slow
 def test_the_joint_move_reaches_paths_that_no_block_can():
     """Between exact counts, births alone or deaths alone cannot change their number."""
     model = mjp.models.immigration_death()

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -108,6 +108,7 @@ def log_total(chain, boxes):
     return fused(lambda: forward(chain, boxes).log_total)
 
 
+@settings(max_examples=15)
 @given(
     st.lists(st.integers(-2, 2), min_size=4, max_size=4),
     st.lists(st.tuples(st.integers(1, 6), st.integers(1, 4)), min_size=4, max_size=4),

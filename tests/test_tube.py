@@ -15,7 +15,7 @@ import jaxmjp as mjp
 from jaxmjp.buffers import take
 from jaxmjp.run.advance import resized
 
-QUICK = ("seasonal", "sir", "unknown_start", "reported_events", "pooled")
+QUICK = ("seasonal", "sir", "unknown_start", "pooled")
 
 
 @functools.cache

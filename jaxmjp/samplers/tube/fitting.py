@@ -11,7 +11,7 @@ from ...observations.record import Record
 from ...paths.path import Path
 from .tube import LEAST_ROAMING_KNOTS, NO_ROW, Knots, Tube
 
-LEAST_EVENTS_PER_SLAB = 10
+LEAST_EVENTS_PER_SLAB = 14
 EVENTS_PER_SLAB_AND_WIDTH = 0.35
 
 
@@ -119,7 +119,7 @@ def _fit_group(
 ) -> GroupTube:
     length = int(paths.count.max())
     times, reactions = np.asarray(paths.times[:, :length]), np.asarray(paths.reactions[:, :length])
-    knots, rows = _knots(record, times, float(np.mean(paths.start)), typical_width)
+    knots, rows = _knots(record, times, float(np.mean(paths.start)), typical_width * lattice.rank)
     real = np.isfinite(times)
     free = real & (paths.seen[:, :length] < 0) & np.isin(reactions, lattice.reactions)
     ends = np.stack([np.searchsorted(path_times, knots, side="right") for path_times in times])
@@ -130,6 +130,8 @@ def _fit_group(
     coordinates, exits = _extremes(origin, lattice.shifts[reactions] * free[..., None], ends, resets)
     lower, upper = coordinates.walls(distance)
     reach = np.ceil(margin * largest_jumps(lattice))
+    # A counter starts afresh at each row, so it has no time to stray far.
+    reach = np.where(lattice.resets(np.ones(lattice.basis.shape[1], bool)), np.minimum(reach, 3), reach)
     lower, upper = lower - reach, upper + reach
     # An axis along which every jump rises never falls below its origin.
     rising = (np.asarray(lattice.shifts) >= 0).all(axis=0) & (np.asarray(lattice.species_shifts) >= 0).all(

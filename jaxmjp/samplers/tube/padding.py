@@ -11,6 +11,7 @@ from ...buffers import bucket
 from .tuner import Tuner
 
 SPARE = 1.3
+BLOCK_SPARE = 2.5  # several moves take that much longer to compile again
 # Idle cells are worth a compilation once they cost this many nanoseconds a sweep, and a quarter of it.
 WORTH_COMPILING = 2.5e6
 
@@ -33,7 +34,9 @@ def choose_padding(
         tuple(tuner.slabs_needed for tuner in tuners),
         int(max(*(tuner.epoch_room for tuner in tuners), 1.5 * longest_path)),
     )
-    tolerance = max(WORTH_COMPILING, sum(tuner.nanoseconds for tuner in tuners) / 4) * (1 if final else 10)
+    tolerance = max(WORTH_COMPILING * len(tuners) ** 2, sum(tuner.nanoseconds for tuner in tuners) / 4) * (
+        1 if final else 10
+    )
 
     def suits(padding: Padding) -> bool:
         waste = sum(
@@ -49,7 +52,10 @@ def choose_padding(
         return min(reusable)
     alone = tuners[0].target.groups == 1
     padding = Padding(
-        tuple(bucket(SPARE * cells, 32 if alone else 8) for cells in needed.cells),
+        tuple(
+            bucket((SPARE if len(tuners) == 1 else BLOCK_SPARE) * cells, 32 if alone else 8)
+            for cells in needed.cells
+        ),
         tuple(bucket(SPARE * slabs, 64 if alone else 16) for slabs in needed.slabs),
         bucket(SPARE * needed.capacity, 2048 if alone else 64),
     )
