@@ -1,7 +1,6 @@
 """The samplers of Perez and Kypraios's three experiments, with their settings, and the timing of one."""
 
 import time
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -11,6 +10,11 @@ import oneill_roberts
 from numpyro.diagnostics import effective_sample_size
 
 import jaxmjp as mjp
+from jaxmjp.run.advance import advance
+from jaxmjp.run.driver import MEMORY_LIMIT
+from jaxmjp.run.executor import Executor
+from jaxmjp.run.scheduler import finish
+from jaxmjp.samplers.base import Advance
 
 DEFAULT, METROPOLIS, RAO_TEH = "default sampler", "O'Neill and Roberts", "Rao and Teh"
 CHUNK_SECONDS = 0.25
@@ -75,16 +79,21 @@ def measure(chunks: Iterator[tuple[dict, int, float]], seconds: float) -> dict[s
 
 def library_chunks(problem: mjp.Problem, sampler, seed: int) -> Iterator[tuple[dict, int, float]]:
     """All the draws so far, and the last chunk's sweeps and CPU seconds."""
-    warnings.simplefilter("ignore", mjp.SamplingWarning)  # a short chain's ESS is reported instead
-    options = {"chains": 1, "draws": 8, "thin": 1, "paths": 0, "progress": False}
-    posterior = mjp.sample(problem, key=jax.random.key(seed), sampler=sampler, **options)
-    sweeps = 16
+    warm_key, key = jax.random.split(jax.random.key(seed))
+    kernel, states = mjp.warm_up(problem, key=warm_key, chains=1, sampler=sampler)
+    executor, parts, sweeps = Executor(None, MEMORY_LIMIT), [], 16
     while True:
         began = time.process_time()
-        posterior = mjp.extend(posterior, draws=sweeps, progress=False)
-        cost = time.process_time() - began
-        yield {name: draws[0] for name, draws in posterior.draws.items()}, sweeps, cost
-        sweeps = int(np.clip(sweeps * CHUNK_SECONDS / cost, 8, 30 * sweeps))
+        trace = finish(advance(Advance(kernel, states, key, sweeps), MEMORY_LIMIT), executor)
+        kernel, states, cost = trace.kernel, trace.states, time.process_time() - began
+        parts.append(trace.positions[0])
+        # Every rate is positive, so its position is its log.
+        yield (
+            dict(zip(problem.target.space.names, np.exp(np.concatenate(parts)).T, strict=True)),
+            sweeps,
+            cost,
+        )
+        sweeps = int(np.clip(sweeps * CHUNK_SECONDS / cost, 16, 30 * sweeps))
 
 
 def metropolis_chunks(

@@ -39,9 +39,9 @@ SUBSET = [
     ("lotka_volterra", "times", "normal"),
     ("unknown_start", "counts", "gamma"),
     ("seasonal", "integrals", "bridges"),
-    ("pooled", "counts", "partition"),
 ]
 FURTHER = [
+    ("pooled", "counts", "partition"),
     ("unbounded", "integrals", "bridges"),
     ("removals", "integrals", "bridges"),
     ("seasonal", "rao_teh", "none"),
@@ -54,12 +54,7 @@ FURTHER = [
     ("random_initial", "integrals", "gamma"),
     ("fixed_rates", "integrals", "none"),
 ]
-QUICK = [
-    ("reported_events", "rao_teh", "partition"),
-    ("reported_events", "integrals", "gamma"),
-    ("reported_events", "integrals", "none"),
-    ("noisy_incidence", "integrals", "normal"),
-]
+QUICK = [("reported_events", "rao_teh", "partition"), ("noisy_incidence", "integrals", "none")]
 SLOW = pytest.mark.slow
 
 
@@ -164,12 +159,14 @@ class Slice(mjp.AbstractScheme):
         return mjp.Window(lower, lower + 2)
 
 
+@SLOW
 def test_a_user_s_scheme_and_psi():
     """The product of time and state in this psi does not split, so each state has its own integral."""
     case = CASES["reported_events"]
     assert_matches(run_halves(case, mjp.IntegratedRates("mu + sqrt(1 + X * t)"), Slice()), case)
 
 
+@SLOW
 def test_blocks_side_by_side():
     case = CASES["reported_events"]
     assert_matches(

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Any, Literal, NamedTuple
 
 import jax
+import jax.core
 import jax.numpy as jnp
 from jax.extend.core import Var
 from jaxtyping import Array, Bool, Float
@@ -16,7 +17,7 @@ from ..model.network import Counts, Model
 
 Kind = Literal["constant", "time", "state", "mixed"]
 
-_TRANSPARENT = ("broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze")
+_PRODUCTS = ("mul", "div", "broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze")
 
 
 class _Factor(NamedTuple):
@@ -91,8 +92,9 @@ class Factors:
 def _multiplied(variable: Any, divides: bool, makers: dict[Any, Any]) -> Iterator[tuple[Any, bool]]:
     equation = makers.get(variable) if isinstance(variable, Var) else None
     name = equation and equation.primitive.name
-    plain = equation and all(v.aval.dtype == float and v.aval.size == 1 for v in (*equation.invars, variable))
-    if equation and plain and name in ("mul", "div", *_TRANSPARENT):
+    shapes: list[Any] = [v.aval for v in (*equation.invars, variable)] if equation else []
+    plain = all(shape.dtype == float and shape.size == 1 for shape in shapes) if name in _PRODUCTS else False
+    if equation and plain:
         for place, operand in enumerate(equation.invars):
             yield from _multiplied(operand, divides != (name == "div" and place == 1), makers)
     else:

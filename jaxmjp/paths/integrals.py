@@ -76,7 +76,7 @@ def integrate_with(
         done = good.all() | last
         extra = march.extra
         if visit is not None:
-            extra = jax.lax.cond(done, lambda: visit(march.extra, a, b), lambda: march.extra)
+            extra = jax.lax.cond(done, visit, lambda extra, *_: extra, extra, a, b)
         return _March(
             jnp.where(done, b, a),
             jnp.where(done, jnp.where(last | (b == stop), t1 - b, 2 * (b - a)), (b - a) / 3),

@@ -89,6 +89,7 @@ def boxes_of(lattice: Lattice, slabs: Slabs, count: Array, cells: int) -> Boxes:
 class PaperChain(AbstractChain):
     """`pinned` is the tracked state in which a block begins, or NaN for the start of the path."""
 
+    forced: Int[Array, " epoch"]
     target: Target
     kernel: AbstractPathKernel
     scheme: AbstractScheme | None
@@ -100,10 +101,6 @@ class PaperChain(AbstractChain):
     pinned: Float[Array, " tracked"] | None
     inner: InnerWindows | None
     inverse_basis: Any
-
-    @property
-    def forced(self) -> Int[Array, " epoch"]:  # type: ignore[override]
-        return self.steps.forced
 
     @property
     def drifts(self) -> bool:

@@ -113,12 +113,13 @@ class GibbsKernel(AbstractKernel):
         epochs = layout.candidates.epochs
         too_long = epochs.count > path.capacity
         too_wide = ~too_long & layout.valid & (layout.cells > self.cells)
-        count = jnp.where(too_long | too_wide | ~layout.valid, 0, layout.count)
+        count = jnp.where(too_long | too_wide | ~layout.valid, 0, layout.used)
         steps = steps_of(branch(seed, 1), self.kernel, rates, lattice, record, layout, count)
 
         def run(key: PRNGKeyArray, steps: Steps, slabs: Slabs, count: Array, pinned: Array | None) -> Sampled:
             boxes = boxes_of(lattice, slabs, count, self.cells)
             chain = PaperChain(
+                steps.forced,
                 self.target,
                 self.kernel,
                 self.scheme,

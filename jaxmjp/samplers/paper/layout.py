@@ -56,7 +56,7 @@ class InnerWindows(NamedTuple):
 class Layout(NamedTuple):
     candidates: Candidates
     slabs: Slabs
-    count: Int[Array, ""]
+    used: Int[Array, ""]  # how many slabs
     cells: Float[Array, ""]  # in the largest box
     squares: Float[Array, " axis"]  # the path's mean square distance from the scheme's centre
     valid: Bool[Array, ""]
@@ -83,7 +83,7 @@ def lay_out(
         windows, squares = Windows(zeros - jnp.inf, zeros + jnp.inf, zeros, None), zeros[0]
     else:
         windows, squares = draw_windows(
-            branch(seed, 2), scheme, geometry.inverse_basis, record, group, knots, count
+            branch(seed, 2), scheme, jnp.asarray(geometry.inverse_basis), record, group, knots, count
         )
     resets = lattice.resets(record.resets)[knots.row] & (knots.row >= 0)[:, None]
     lower, upper = _reach(geometry, knots, windows, resets, count)

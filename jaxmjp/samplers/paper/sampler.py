@@ -73,9 +73,11 @@ class PathGibbs(AbstractSampler):
         trace = yield Advance(kernel, states, next(keys), sweeps)
         spread = np.maximum(np.sqrt(trace.tuning[:, sweeps // 2 :].mean(axis=(0, 1))), 1)
         kernel = resized(trace.kernel, scheme, spread, trace.states, next(keys))
+        scales = np.asarray(kernel.scales)
         while done < budget:
             sds = trace.positions[:, sweeps // 2 :].std(axis=(0, 1))
-            kernel = with_fields(kernel, scales=np.where(sds > 0, sds, kernel.scales / 10))
+            scales = np.where(sds > 0, sds, scales / 10)
+            kernel = with_fields(kernel, scales=scales)
             sweeps = min(2 * sweeps, budget - done)
             trace = yield Advance(kernel, trace.states, next(keys), sweeps)
             kernel, done = trace.kernel, done + sweeps
