@@ -7,11 +7,12 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ...buffers import bucket
+from ...buffers import bucket, take
 from ...errors import InputError, suggestion
 from ...filtering.lattice import Lattice, free_lattice
 from ...model.formula import Formula
 from ...parameters import START
+from ...paths.path import Path
 from ...problem import Problem
 from ...target import Target
 from ..base import AbstractSampler, Routine, State, Tuned
@@ -23,7 +24,8 @@ from .warm_up import tune
 
 # Past this cost of a sweep, in nanoseconds, blocks of two coordinates give way to blocks of one.
 WIDE_BLOCK_BUDGET = 6e7
-JOINT_CELLS = 256
+JOINT_CELLS = 729
+JOINT_WIDTH = 12
 
 
 class BlockSampler(AbstractSampler):
@@ -56,7 +58,7 @@ class BlockSampler(AbstractSampler):
             plans = [
                 choose_blocks(target, rank) for rank in ((2, 1) if free_lattice(target).rank > 2 else (1,))
             ]
-        joint = _joint_move(whole_path_tuner(problem, start))
+        joint = _joint_move(whole_path_tuner(problem, start), start.path)
         for plan in plans:
             lattices = _lattices(target, plan)
             position = np.asarray(start.position)
@@ -116,13 +118,22 @@ def _moved(target: Target, lattice: Lattice) -> tuple[int, ...]:
     return tuple(i for i, name in enumerate(target.space.names) if name in names)
 
 
-def _joint_move(tuner: Tuner) -> TubeMove:
-    """A move on all free coordinates that only roams, in windows a little wider than one jump."""
-    width = (fitting.largest_jumps(tuner.lattice) + 2).astype(np.int32)
-    tuner.tubes = [tube._replace(widths=np.ones_like(tube.widths)) for tube in tuner.tubes]
+def _joint_move(tuner: Tuner, path: Path) -> TubeMove:
+    """A move on all free coordinates that only roams: in small windows, and so between close knots."""
+    rank = tuner.lattice.rank
+    side = min(int(JOINT_CELLS ** (1 / rank) + 1e-6), JOINT_WIDTH)
+    width = np.maximum(fitting.largest_jumps(tuner.lattice) + 2, side).astype(np.int32)
+    for group, tube in enumerate(tuner.tubes):
+        times = np.asarray(path.times)[group : group + 1]
+        per_slab = max(side * min(rank, 6) / 8, 1)
+        knots, rows = fitting.place_knots(
+            take(tuner.records, group), times, float(path.start[group]), per_slab
+        )
+        ones = np.ones((len(knots), rank), np.int32)
+        tuner.tubes[group] = tube._replace(times=knots, rows=rows, lower=ones, widths=ones)
     # Room for the axes of any one reaction, and for as many more as fit.
     needed = max(np.prod(width[shift != 0], dtype=float) for shift in np.asarray(tuner.lattice.shifts))
     cells = int(max(min(np.prod(width, dtype=float), JOINT_CELLS), needed))
-    move = tuner.move(bucket(cells), bucket(tuner.slabs_needed, 16))
+    move = tuner.move(bucket(cells, steps_per_doubling=2), bucket(tuner.slabs_needed, 16))
     tube = eqx.tree_at(lambda tube: tube.window, move.tube, np.broadcast_to(width, move.tube.window.shape))
     return dataclasses.replace(move, tube=tube, roaming_cells=np.asarray(cells, np.int32))

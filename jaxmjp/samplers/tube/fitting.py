@@ -11,6 +11,7 @@ from ...observations.record import Record
 from ...paths.path import Path
 from .tube import LEAST_ROAMING_KNOTS, NO_ROW, Knots, Tube
 
+# Knots are close enough that a box need not be much wider than the paths' spread.
 LEAST_EVENTS_PER_SLAB = 14
 EVENTS_PER_SLAB_AND_WIDTH = 0.35
 
@@ -119,7 +120,8 @@ def _fit_group(
 ) -> GroupTube:
     length = int(paths.count.max())
     times, reactions = np.asarray(paths.times[:, :length]), np.asarray(paths.reactions[:, :length])
-    knots, rows = _knots(record, times, float(np.mean(paths.start)), typical_width * lattice.rank)
+    per_slab = max(LEAST_EVENTS_PER_SLAB, EVENTS_PER_SLAB_AND_WIDTH * typical_width * lattice.rank)
+    knots, rows = place_knots(record, times, float(np.mean(paths.start)), per_slab)
     real = np.isfinite(times)
     free = real & (paths.seen[:, :length] < 0) & np.isin(reactions, lattice.reactions)
     ends = np.stack([np.searchsorted(path_times, knots, side="right") for path_times in times])
@@ -148,14 +150,13 @@ def _fit_group(
     return GroupTube(knots, rows, lower.astype(np.int32), widths, centred.T @ centred / len(centred))
 
 
-def _knots(
-    record: Record, times: np.ndarray, start: float, typical_width: float
+def place_knots(
+    record: Record, times: np.ndarray, start: float, per_slab: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The rows, and enough knots between them that a box need not be much wider than the paths' spread."""
+    """The rows, and knots between them about `per_slab` events apart; and the row of each knot."""
     row_times = np.asarray(record.times)[: int(record.rows)]
     few = times[:: max(len(times) // 8, 1)]
     events = np.sort(few[np.isfinite(few)])
-    per_slab = max(LEAST_EVENTS_PER_SLAB, EVENTS_PER_SLAB_AND_WIDTH * typical_width)
     # Progress counts events, and time as well so that a quiet stretch does not get one long slab.
     marks = np.concatenate([[min(start, events.min(initial=start))], events, row_times[-1:]])
     span = max(marks[-1] - marks[0], 1e-300)

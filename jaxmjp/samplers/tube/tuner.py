@@ -18,7 +18,7 @@ LEAST_INFLATION = 1.05
 # virtual time, averaged over the free events, are down to this.
 PINNING = 0.9
 # In standard deviations, by the number of axes. A stay outside the tube is long, so it had better be rare.
-WALL_DISTANCE = {1: 4.6, 2: 4.2}
+WALL_DISTANCE = {1: 5.2, 2: 4.2}
 # The cap on the integral of Ω, as a multiple of its usual value.
 CAP = 2.5
 WALK_ACCEPTANCE = 0.27

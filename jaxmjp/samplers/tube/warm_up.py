@@ -19,7 +19,7 @@ from .tuner import Tuner
 # Sweeps of all chains together in each round, and the sweeps between two attempts to leave the tube.
 ROUNDS = (32, 48, 80, 160, 320, 576, 576, 768, 768, 1024, 1024, 2048, 2048, 4096)
 EARLY_ROUNDS = 3
-BUSY_PERIOD, PERIOD = 8, 24
+BUSY_PERIOD, PERIOD = 4, 20
 # The ESS that the last round must reach: more where sweeps are cheap, up to these nanoseconds.
 ENOUGH_ESS = {2e6: 150, 5e7: 80, np.inf: 45}
 MOST_OUTSIDE = 0.02
@@ -56,7 +56,9 @@ def tune(
         paths = _flat(take(trace.paths, np.s_[:, skip // stride :]))
         widths = np.array([tuner.width for tuner in tuners])
         for tuner, tuning in zip(tuners, trace.tuning, strict=True):
-            tuner.learn(paths, trace.positions[:, skip:], tuning, margin=2 if early else 1)
+            tuner.learn(
+                paths, trace.positions[:, skip:], tuning, margin=2 if early or tuner.lattice.rank == 1 else 1
+            )
         # Chains also mix well in a tube that is too narrow, but then they press it outwards.
         if settled and all(
             tuner.width <= MOST_WIDENING * w + 1 for tuner, w in zip(tuners, widths, strict=True)
