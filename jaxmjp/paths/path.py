@@ -1,5 +1,7 @@
 """A path in a buffer of fixed capacity."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -47,12 +49,10 @@ class Path(eqx.Module):
         if capacity < np.max(np.asarray(self.count), initial=0):
             raise ValueError("the events do not fit in the new capacity")
 
-        def fit(buffer: Array, padding: float) -> np.ndarray:
-            widths = [(0, 0)] * (buffer.ndim - 1) + [(0, max(capacity - self.capacity, 0))]
-            return np.pad(np.asarray(buffer)[..., :capacity], widths, constant_values=padding)
+        def fit(buffer: Array, padding: float) -> Any:
+            room = np.full((*buffer.shape[:-1], capacity), padding, buffer.dtype)
+            room[..., : self.capacity] = np.asarray(buffer)[..., :capacity]
+            return room
 
-        return eqx.tree_at(
-            lambda path: (path.times, path.reactions, path.seen),
-            self,
-            (fit(self.times, np.inf), fit(self.reactions, 0), fit(self.seen, UNSEEN)),
-        )
+        buffers = fit(self.times, np.inf), fit(self.reactions, 0), fit(self.seen, UNSEEN)
+        return Path(self.start, self.end, self.initial, *buffers, self.count)

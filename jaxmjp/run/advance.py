@@ -81,6 +81,8 @@ def joined(parts: list[Any]) -> Any:
 
 
 def joined_paths(paths: list[Path]) -> Path:
+    if len(paths) == 1:
+        return paths[0]
     capacity = max(path.capacity for path in paths)
     return joined([path.resized(capacity) for path in paths])
 

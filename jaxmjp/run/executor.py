@@ -1,11 +1,12 @@
 """Runs chunks of many chains: on threads for one CPU device, and otherwise stacked and sharded."""
 
 import functools
+import itertools
 import os
 import time
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -38,9 +39,14 @@ class Executor:
     def run(self, jobs: list[Job]) -> list[Chunk | Exception]:
         """A job that cannot be compiled gets its exception for an answer, and spoils no other."""
         alike: dict[Hashable, list[tuple[int, list[Any]]]] = {}
-        for index, job in enumerate(jobs):
-            signature, arrays = _flatten(job)
-            alike.setdefault(signature, []).append((index, arrays))
+        # The chains of one request share a kernel, which is slow to flatten and to compare.
+        for _, chains in itertools.groupby(enumerate(jobs), lambda entry: id(entry[1].kernel)):
+            chains = list(chains)
+            signature, arrays = _flatten(chains[0][1])
+            members = alike.setdefault(signature, [])
+            for index, job in chains:
+                own = jax.tree.leaves(job[1:])
+                members.append((index, arrays[: -len(own)] + own))
         results: list[Any] = [None] * len(jobs)
         for signature, members in alike.items():
             indices, inputs = zip(*members, strict=True)
@@ -95,11 +101,14 @@ class Executor:
         return results
 
 
+class _Shape(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: Any
+
+
 def _flatten(job: Job) -> tuple[Hashable, list[Any]]:
     leaves, structure = jax.tree.flatten(job)
-    outline = tuple(
-        jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf for leaf in leaves
-    )
+    outline = tuple(_Shape(leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf for leaf in leaves)
     return (structure, outline), [leaf for leaf in leaves if eqx.is_array(leaf)]
 
 
@@ -110,13 +119,11 @@ def _sharding(devices: tuple[Any, ...]) -> NamedSharding:
 @functools.lru_cache(maxsize=64)
 def _compile(signature: Any, size: int | None, devices: tuple[Any, ...]) -> Callable[..., Any]:
     structure, outline = signature
-    shapes = [leaf for leaf in outline if isinstance(leaf, jax.ShapeDtypeStruct)]
+    shapes = [jax.ShapeDtypeStruct(*leaf) for leaf in outline if isinstance(leaf, _Shape)]
 
     def run(arrays: list[Any]) -> Chunk:
         supply = iter(arrays)
-        job = structure.unflatten(
-            next(supply) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf for leaf in outline
-        )
+        job = structure.unflatten(next(supply) if isinstance(leaf, _Shape) else leaf for leaf in outline)
         return run_chunk(job._replace(key=jax.random.wrap_key_data(job.key, impl="threefry2x32")))
 
     options = CPU_OPTIONS if devices[0].platform == "cpu" else None

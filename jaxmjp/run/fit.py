@@ -88,14 +88,17 @@ class Fit:
         paths = (earlier.paths,) if len(earlier.path_draws) else ()
         self.drawn = Drawn(states, ((earlier.positions, earlier.stats),), paths, earlier.positions.shape[1])
 
-    def draw(self, after_chunk: Callable[[], None] = lambda: None) -> Routine[None]:
+    def draw(self, after_chunk: Callable[[], None] | None = None) -> Routine[None]:
         """Draw up to `goal`, and then on in steps until the target ESS."""
         assert self.drawn is not None
         key, last_goal = self._key(2), MOST_EXTENSION * self.goal
         while True:
             while self.drawn.count < self.goal:
-                yield from self._draw_chunk(key, self.drawn)
-                after_chunk()
+                yield from self._draw_chunk(
+                    key, self.drawn, self._draws_in_seconds(2) if after_chunk else self.goal
+                )
+                if after_chunk:
+                    after_chunk()
             if self.settings.target_ess is None or self.goal >= last_goal:
                 return
             # Only the draws up to the goal count, so that a resumed run stops where an unbroken one does.
@@ -130,13 +133,9 @@ class Fit:
             resume,
         )
 
-    def _draw_chunk(self, key: PRNGKeyArray, drawn: Drawn) -> Routine[None]:
+    def _draw_chunk(self, key: PRNGKeyArray, drawn: Drawn, most: int) -> Routine[None]:
         began, compiling = time.perf_counter(), self.compile_clock()
-        size = min(
-            self.goal - drawn.count,
-            chunk_draws(drawn.states.path, self.keep_every),
-            self._draws_in_seconds(2),
-        )
+        size = min(self.goal - drawn.count, chunk_draws(drawn.states.path, self.keep_every), most)
         stride = self.keep_every
         if stride and drawn.count % stride:
             stride -= drawn.count % stride
