@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxtyping import Array, Shaped
@@ -52,7 +53,7 @@ def fused(function: Callable[[], Result]) -> Result:
         witness = sum((jnp.ravel(a)[0].astype(float) for a in arrays if jnp.size(a)), jnp.zeros(()))
         return jax.core.eval_jaxpr(with_native_reductions(closed.jaxpr), constants), witness
 
-    call = xla_metadata_call(reading_all, xla_cpu_small_call="true", inlineable="false")
+    call: Any = xla_metadata_call(reading_all, xla_cpu_small_call="true", inlineable="false")
     # Without the barrier XLA folds a closed-over array into the call, which leaves its operand unread too.
     native: Any = jax.custom_batching.custom_vmap(
         lambda arrays: call(jax.lax.optimization_barrier(arrays))[0]
@@ -74,7 +75,7 @@ def fused(function: Callable[[], Result]) -> Result:
 
 
 def _is_key(value: Any) -> bool:
-    return jax.dtypes.issubdtype(jax.typeof(value).dtype, jax.dtypes.prng_key)
+    return jnp.issubdtype(jax.typeof(value).dtype, jax.dtypes.prng_key)
 
 
 def _needs_runtime(jaxpr: Jaxpr) -> bool:

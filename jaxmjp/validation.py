@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from numpyro.distributions.distribution import validation_enabled
 from scipy.optimize import linprog
 
 from .errors import InputError, suggestion
@@ -90,7 +91,7 @@ def _check_names(target: Target) -> None:
     for name, pooled in space.pooled.items():
         if pooled.population.usage(()).parameters & space.pooled.keys():
             raise InputError(f"The population of {name} uses a pooled parameter; use shared ones only.")
-        with dist.distribution.validation_enabled(False):
+        with validation_enabled(False):
             law = pooled.population(0.0, {}, dict.fromkeys(given, 0.5))
         if not isinstance(law, dist.Distribution):
             raise InputError(f"The population of {name} must be a distribution, such as 'LogNormal(m, s)'.")
@@ -130,7 +131,7 @@ def _check_initial(target: Target) -> None:
     for index, name in enumerate(target.model.species):
         least = most = target.initial[index]
         if index in target.random_species:
-            with dist.distribution.validation_enabled(False):
+            with validation_enabled(False):
                 law = target.initial_distribution(index, {**ones, **target.space.fixed})
             if not (isinstance(law, dist.Distribution) and law.is_discrete and law.shape() == ()):
                 raise InputError(

@@ -72,6 +72,14 @@ def test_paths_are_kept_for_a_subset_of_draws():
     np.testing.assert_array_equal(posterior.states([1.5])["X"], reference().states([1.5])["X"][:, 6::7])
 
 
+def test_a_long_extension_thins_its_paths_to_bound_memory(monkeypatch):
+    monkeypatch.setattr("jaxmjp.run.fit._paths_that_fit", lambda path: 20)
+    posterior = mjp.extend(run(draws=20), draws=180, progress=False)
+    assert 20 <= len(posterior.path_draws) <= 50
+    expected = reference().states([1.5])["X"][:, posterior.path_draws]
+    np.testing.assert_array_equal(posterior.states([1.5])["X"], expected)
+
+
 def test_unmixed_chains_are_warned_of():
     with pytest.warns(mjp.SamplingWarning, match="effective draws"):
         run(draws=10)

@@ -1,6 +1,7 @@
 """A box of states for each slab of epochs, and the layout of one box in a flat row of cells."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -32,7 +33,8 @@ class Boxes(eqx.Module):
     cells: int = eqx.field(static=True)
 
 
-class Grid(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Grid:
     """One box laid out in a row, its last axis fastest."""
 
     widths: list[Int[Array, ""]]

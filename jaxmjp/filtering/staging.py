@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.core
 from jax.extend.core import Var
 
 CONSTANT, CELL, EPOCH, BOTH = range(4)

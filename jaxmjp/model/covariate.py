@@ -20,7 +20,7 @@ class Covariate(eqx.Module):
 
     times: Float[Array, " row"]
     values: Float[Array, " row"]
-    interpolation: str = eqx.field(static=True)
+    interpolation: Literal["step", "linear"] = eqx.field(static=True)
     dated: bool = eqx.field(static=True)
 
     def __init__(self, times: Any, values: Any, interpolation: Literal["step", "linear"] = "step"):

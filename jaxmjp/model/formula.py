@@ -89,7 +89,8 @@ class _Reads(Mapping[str, Any]):
     """Notes which names a function looks up."""
 
     def __init__(self, known: tuple[str, ...] | None):
-        self.known, self.names, self.value = known, set[str](), jnp.nan
+        self.known, self.names = known, set[str]()
+        self.value: Any = None
 
     def __getitem__(self, name: str) -> Any:
         if self.known is not None and name not in self.known:

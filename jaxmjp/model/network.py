@@ -177,7 +177,7 @@ class Model(eqx.Module):
 
 def is_count(value: Any) -> bool:
     number = np.asarray(value)
-    return number.shape == () and number.dtype.kind in "iuf" and 0 <= number < 2**53 and number % 1 == 0
+    return number.shape == () and number.dtype.kind in "iuf" and bool(0 <= number < 2**53 and number % 1 == 0)
 
 
 def as_leaf(value: Any) -> Float[Array, "..."]:

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..distributions import log_prob
 from ..model.formula import Formula, Values
+from ..model.network import Counts
 
 
 class Record(eqx.Module):
@@ -53,12 +54,10 @@ class Column(eqx.Module):
     exact: bool = eqx.field(static=True)
     reads: tuple[tuple[str, int], ...] = eqx.field(static=True)
 
-    def named(self, tracked: ArrayLike | list) -> dict[str, Array]:
-        return {name: jnp.asarray(tracked[index], float) for name, index in self.reads}  # type: ignore
+    def named(self, tracked: Counts) -> dict[str, Array]:
+        return {name: jnp.asarray(tracked[index], float) for name, index in self.reads}
 
-    def log_likelihood(
-        self, value: Array, t: ArrayLike, tracked: ArrayLike | list, parameters: Values
-    ) -> Array:
+    def log_likelihood(self, value: Array, t: ArrayLike, tracked: Counts, parameters: Values) -> Array:
         return measured_log_likelihood(self.formula, value, t, self.named(tracked), parameters)
 
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
 from ..loops import put
 from ..paths.path import Path
@@ -19,7 +19,7 @@ class Job(NamedTuple):
 
     kernel: AbstractKernel
     state: State
-    key: PRNGKeyArray
+    key: Any
     chain: Any
     draws: Any
     thin: Any

@@ -165,7 +165,7 @@ def caveats(fit: Fit, posterior: Posterior) -> list[str]:
         (wanted := fit.settings.target_ess)
         and (reached := fit.least_ess()) < wanted
         and fit.drawn
-        and fit.drawn.count == fit.goal
+        and fit.drawn.draws == fit.goal
     ):
         found.append(f"The run gave up at an ESS of {reached:.0f}, short of {wanted:g}; try another sampler.")
     return found
@@ -183,7 +183,7 @@ def _run(
 
         def after_chunk() -> None:
             bar.total = fit.goal
-            bar.update((fit.drawn.count if fit.drawn else 0) - bar.n)
+            bar.update((fit.drawn.draws if fit.drawn else 0) - bar.n)
             if store:
                 store.save(when_due=True)
 
@@ -199,15 +199,15 @@ def _run(
         try:
             finish(served(whole(), executor.memory_limit), executor)
         except KeyboardInterrupt:
-            if fit.drawn is None or not fit.drawn.count:
+            if fit.drawn is None or not fit.drawn.draws:
                 raise
             warnings.warn(
-                f"Interrupted: keeping the first {fit.drawn.count} draws of each chain.",
+                f"Interrupted: keeping the first {fit.drawn.draws} draws of each chain.",
                 SamplingWarning,
                 stacklevel=3,
             )
         finally:
-            if store and fit.drawn and fit.drawn.count:
+            if store and fit.drawn and fit.drawn.draws:
                 store.save()
     posterior = fit.posterior()
     for caveat in caveats(fit, posterior):

@@ -31,7 +31,7 @@ class Executor:
     """With devices of several processes, each process must make the same calls, and gets all the results."""
 
     def __init__(self, devices: Sequence[Any] | None, memory_limit: float):
-        self.devices = tuple(jax.local_devices() if devices is None else devices)
+        self.devices: Any = tuple(jax.local_devices() if devices is None else devices)
         self.stacked = devices is not None or len(self.devices) > 1 or self.devices[0].platform != "cpu"
         self.memory_limit = memory_limit
         self.compile_seconds = 0.0

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from ..buffers import take
 from ..paths.path import Path
 from ..problem import Problem
 from ..samplers.base import AbstractKernel, AbstractSampler, Advance, Routine, State, Trace, Tuned
@@ -44,7 +45,7 @@ class Drawn(NamedTuple):
     states: State
     parts: tuple[tuple[np.ndarray, dict[str, np.ndarray]], ...] = ()
     paths: tuple[Path, ...] = ()
-    count: int = 0
+    draws: int = 0
 
 
 class Fit:
@@ -71,10 +72,7 @@ class Fit:
         if not self.thin:
             tuned, self.thin = yield from _thinning(tuned, self._key(1))
         self.kernel, self.description, self.drawn = tuned.kernel, tuned.description, Drawn(tuned.states)
-        path_bytes = (
-            1.3 * BYTES_PER_EVENT * tuned.states.path.count.size * (np.max(tuned.states.path.count) + 10)
-        )
-        kept = min(settings.paths, max(int(PATH_BYTES / path_bytes), 1))
+        kept = min(settings.paths, _paths_that_fit(tuned.states.path))
         self.keep_every = -(-settings.draws // kept) if kept else 0
         self.seconds["warmup"] += time.perf_counter() - began
         return tuned
@@ -93,7 +91,7 @@ class Fit:
         assert self.drawn is not None
         key, last_goal = self._key(2), MOST_EXTENSION * self.goal
         while True:
-            while self.drawn.count < self.goal:
+            while self.drawn.draws < self.goal:
                 yield from self._draw_chunk(
                     key, self.drawn, self._draws_in_seconds(2) if after_chunk else self.goal
                 )
@@ -135,16 +133,22 @@ class Fit:
 
     def _draw_chunk(self, key: PRNGKeyArray, drawn: Drawn, most: int) -> Routine[None]:
         began, compiling = time.perf_counter(), self.compile_clock()
-        size = min(self.goal - drawn.count, chunk_draws(drawn.states.path, self.keep_every), most)
+        size = min(self.goal - drawn.draws, chunk_draws(drawn.states.path, self.keep_every), most)
         stride = self.keep_every
-        if stride and drawn.count % stride:
-            stride -= drawn.count % stride
+        if stride and drawn.draws % stride:
+            stride -= drawn.draws % stride
             size = min(size, stride)
         trace: Trace = yield Advance(self.kernel, drawn.states, key, size, self.thin, stride)
         stats = {"accepted": trace.accepted, "outside": trace.outside, "status": trace.status}
         paths = drawn.paths if trace.paths is None else (*drawn.paths, trace.paths)
         self.kernel = trace.kernel
-        self.drawn = Drawn(trace.states, (*drawn.parts, (trace.positions, stats)), paths, drawn.count + size)
+        self.drawn = Drawn(trace.states, (*drawn.parts, (trace.positions, stats)), paths, drawn.draws + size)
+        # A run that is extended again and again keeps every other path, to stay within twice the budget.
+        while self.keep_every and self.drawn.draws // self.keep_every > 2 * _paths_that_fit(
+            trace.states.path
+        ):
+            halved = self.drawn._replace(paths=(take(joined_paths(list(self.drawn.paths)), np.s_[:, 1::2]),))
+            self.drawn, self.keep_every = halved, 2 * self.keep_every
         compiling = self.compile_clock() - compiling
         self.seconds["warmup"] += compiling
         self.seconds["sampling"] += time.perf_counter() - began - compiling
@@ -154,12 +158,18 @@ class Fit:
         assert self.drawn is not None
         if jax.process_count() > 1:  # every process must ask for the same chunks
             return self.goal
-        size = int(seconds * self.drawn.count / self.seconds["sampling"]) if self.seconds["sampling"] else 8
+        size = int(seconds * self.drawn.draws / self.seconds["sampling"]) if self.seconds["sampling"] else 8
         stride = self.keep_every if 0 < self.keep_every <= 8 else 1
         return stride * max(size // stride, 1)
 
     def _key(self, stage: int) -> PRNGKeyArray:
         return jax.random.fold_in(self.key, stage)
+
+
+def _paths_that_fit(path: Path) -> int:
+    """For each chain, given every chain's path."""
+    each = 1.3 * BYTES_PER_EVENT * path.count.size * (np.max(path.count) + 10)
+    return max(int(PATH_BYTES / each), 1)
 
 
 def _thinning(tuned: Tuned, key: PRNGKeyArray) -> Routine[tuple[Tuned, int]]:

@@ -5,6 +5,7 @@ the format free of any sampler's internals.
 """
 
 import hashlib
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -33,16 +34,16 @@ def resume_arrays(
     }
 
 
-def restored_states(arrays: dict[str, np.ndarray], warmed_up: State) -> State:
+def restored_states(arrays: dict[str, Any], warmed_up: State) -> State:
     """The stored chains; or `warmed_up`, if another release has since changed what the kernel carries."""
     leaves, structure = jax.tree.flatten(warmed_up.cache)
     cache = [arrays[f"cache_{i}"] for i in range(sum(name.startswith("cache_") for name in arrays))]
     if [np.shape(leaf) for leaf in leaves] != [leaf.shape for leaf in cache]:
         return eqx.tree_at(lambda state: state.sweep, warmed_up, np.maximum(warmed_up.sweep, arrays["sweep"]))
-    path = Path(**{name: arrays[f"path_{name}"] for name in PATH_FIELDS})  # type: ignore[arg-type]
+    path = Path(**{name: arrays[f"path_{name}"] for name in PATH_FIELDS})
     return State(
         arrays["position"], path.resized(int(arrays["capacity"])), arrays["sweep"], structure.unflatten(cache)
-    )  # type: ignore[arg-type]
+    )
 
 
 def sampler_digest(sampler: AbstractSampler) -> np.ndarray:

@@ -45,7 +45,7 @@ class Proposal(eqx.Module):
             return position, jnp.zeros(()), jnp.array(False)
         normals = jax.random.normal(key, (size + DEGREES_OF_FREEDOM + 1,))
         direction = (self.root * normals[:size]).sum(axis=1)
-        fresh = self.mean + direction / jnp.sqrt(jnp.mean(normals[size:-1] ** 2))
+        fresh = jnp.add(self.mean, direction / jnp.sqrt(jnp.mean(normals[size:-1] ** 2)))
         independent = jax.scipy.special.ndtr(normals[-1]) < self.independent
         return (
             jnp.where(independent, fresh, position + self.step * direction),

@@ -19,6 +19,7 @@ from .survey import Layout
 class UniformizedChain(AbstractChain):
     """With rate a and chance p of being seen, a seen event weighs p a / Ω and an unseen one (1 - p) a / Ω."""
 
+    forced: Int[Array, " epoch"]
     target: Target
     record: Record
     parameters: Values
@@ -26,10 +27,6 @@ class UniformizedChain(AbstractChain):
     layout: Layout
     epochs: Epochs
     inverse_omega: Float[Array, " slab"]
-
-    @property
-    def forced(self) -> Int[Array, " epoch"]:  # type: ignore[override]
-        return self.epochs.reactions
 
     @property
     def forcible(self) -> list[int]:

@@ -1,6 +1,6 @@
 """Placing a tube around a sample of paths, on the host."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -170,9 +170,7 @@ def place_knots(
     return knots, np.where(left == 0, row, NO_ROW).astype(np.int32)
 
 
-def _extremes(
-    origin: np.ndarray, steps: np.ndarray, ends: np.ndarray, resets: np.ndarray
-) -> tuple[Extremes, np.ndarray]:
+def _extremes(origin: Any, steps: Any, ends: np.ndarray, resets: np.ndarray) -> tuple[Extremes, np.ndarray]:
     """The extremes of `origin` plus the running sum of `steps`, and its values at the knots."""
     paths, length, size = steps.shape
     values = np.zeros((paths, length + 1, size), np.int32)

@@ -109,7 +109,7 @@ class Passes(NamedTuple):
         last, count = jnp.where(layout.held, first, slab_ends), jnp.where(active, layout.knots.count, 0)
         geometry = (layout.origins, layout.widths, layout.shifts, layout.resets)
         chain = UniformizedChain(
-            self.target, group.record, parameters, self.lattice, layout, epochs, 1 / omega
+            epochs.reactions, self.target, group.record, parameters, self.lattice, layout, epochs, 1 / omega
         )
         return chain, Boxes(self.lattice, *geometry, first, last, count, self.cells)
 

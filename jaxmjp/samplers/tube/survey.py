@@ -37,7 +37,7 @@ def is_free(lattice: Lattice, reaction: Any, seen: Any) -> Bool[Array, ""]:
 def lay_out(
     seed: streams.Seed,
     roaming: Array,
-    most_cells: Array,
+    most_cells: Any,
     lattice: Lattice,
     tube: Tube,
     record: Record,

@@ -61,7 +61,7 @@ class Tuner:
                 self.inflation = float(np.clip(self.inflation * (odds / PINNING) ** 0.25, LEAST_INFLATION, 3))
             self.epochs = self.inflation * bound
         self._learn_proposal(positions, walk, independent)
-        width = self.width
+        width, fitted = self.width, self.lattice
         for _ in range(self.lattice.rank):
             self.tubes = fitting.fit_tubes(
                 self.lattice,
