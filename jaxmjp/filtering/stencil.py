@@ -1,5 +1,6 @@
 """Runs of epochs within one slab: one shifted multiply-add for each reaction, never a matrix."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from .staging import Staged
 # Epochs between two normalisations. The forward pass keeps one row a segment and the backward pass
 # recomputes the rest, which then stay in cache.
 SEGMENT = 32
+LONG_BLOCK = 128  # a multiple of every stencil's block
 
 Rows = Float[Array, " (SEGMENT+2)*cell"]
 
@@ -28,6 +30,29 @@ def forced_change(chain: AbstractChain, boxes: Boxes, epoch: Any) -> Float[Array
     changes = np.array(boxes.lattice.changes, float)
     table = jnp.asarray(np.vstack([0 * changes[:1], changes]))
     return at(table, at(chain.forced, epoch) + 1) if chain.drifts else table[0]
+
+
+def read(rows: Array, start: Any, size: int) -> Array:
+    return jax.lax.dynamic_slice_in_dim(rows, start, size, allow_negative_indices=False)
+
+
+def write(rows: Array, start: Any, part: Array) -> Array:
+    return jax.lax.dynamic_update_slice(rows, part, (start,), allow_negative_indices=False)
+
+
+def write_blockwise(
+    rows: Array, place: Any, function: Callable[..., Array], inputs: Cells, used: Int[Array, ""]
+) -> Array:
+    """`write(rows, place, function(*inputs))`, but a long row only about as far as its `used` cells."""
+    cells = len(inputs[0])
+    if cells <= 2 * LONG_BLOCK:
+        return write(rows, place, function(*inputs))
+
+    def fill(number: Array, rows: Array) -> Array:
+        start = jnp.minimum(number * LONG_BLOCK, cells - LONG_BLOCK)
+        return write(rows, place + start, function(*(read(values, start, LONG_BLOCK) for values in inputs)))
+
+    return jax.lax.fori_loop(jnp.int32(0), (used + LONG_BLOCK - 1) // LONG_BLOCK, fill, rows)
 
 
 class Stencil:
@@ -71,16 +96,10 @@ class Stencil:
         cells, block = self.boxes.cells, self.block
         begin, length = self.span(segment)
 
-        def read(rows: Array, start: Any, size: int) -> Array:
-            return jax.lax.dynamic_slice_in_dim(rows, start, size, allow_negative_indices=False)
-
-        def write(rows: Array, start: Any, part: Array) -> Array:
-            return jax.lax.dynamic_update_slice(rows, part, (start,), allow_negative_indices=False)
-
         def advance(step: Array, carry: tuple[Rows, Array, Array]) -> tuple[Rows, Array, Array]:
             rows, row, origin = carry
             place = (step + 1) * cells if keep else cells
-            rows = write(rows, place, row)
+            rows = write_blockwise(rows, place, lambda part: part, [row], self.blocks * block)
             of_epoch = self.weights.of_epoch((begin + step, origin))
 
             def update(number: Array, row: Array) -> Array:

@@ -55,7 +55,7 @@ def _counts(
     )
     times = to_dates(times) if events.dated else times
     values, columns = {events.reaction: counts}, {events.reaction: _column(events, model)}
-    return IncidenceObservations(times, values, columns, group=group)  # pyright: ignore[reportCallIssue]
+    return IncidenceObservations(times, values, columns, group=group)
 
 
 def _group_counts(days: np.ndarray, start: float | None, end: float) -> tuple[np.ndarray, np.ndarray]:

@@ -57,7 +57,7 @@ def read_block(section: Section, folder: Path) -> AbstractObservations:
         )
     values = {header: np.where(reported == 1, table.numbers(header), np.nan) for header in columns}
     kind = StateObservations if section["kind"] == "states" else IncidenceObservations
-    return kind(times, values, columns, group=group)  # pyright: ignore[reportCallIssue]
+    return kind(times, values, columns, group=group)
 
 
 def read_covariate(name: str, content: Any, folder: Path) -> Covariate:

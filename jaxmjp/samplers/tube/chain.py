@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...filtering.chain import AbstractChain, States
 from ...filtering.lattice import Lattice
+from ...filtering.stencil import write_blockwise
 from ...loops import at
 from ...model.formula import Values
 from ...observations.record import Record
@@ -71,9 +72,12 @@ class UniformizedChain(AbstractChain):
         return (at(self.layout.knots.rows, slab) >= 0) & ~at(self.layout.held, slab)
 
     def leave(self, slab: Any, states: States) -> Float[Array, "*cells"]:
-        return self.target.row_log_likelihood(
-            self.record, at(self.layout.knots.rows, slab), states, self.parameters
-        )
+        row, used = at(self.layout.knots.rows, slab), at(self.layout.widths, slab).prod(dtype=jnp.int32)
+
+        def score(*states: Array) -> Array:
+            return self.target.row_log_likelihood(self.record, row, list(states), self.parameters)
+
+        return write_blockwise(jnp.zeros_like(states[0]), jnp.int32(0), score, states, used)
 
     def admits(self, slab: Any, coordinates: States) -> Bool[Array, "*cells"]:
         margins, widths = at(self.layout.margins, slab), at(self.layout.widths, slab)
