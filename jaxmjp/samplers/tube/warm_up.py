@@ -22,6 +22,7 @@ EARLY_ROUNDS = 3
 BUSY_PERIOD, PERIOD = 4, 20
 # The ESS that the last round must reach: more where sweeps are cheap, up to these nanoseconds.
 ENOUGH_ESS = {2e6: 150, 5e7: 80, np.inf: 45}
+LONG_ROUND = 768  # sweeps; chains that need this many settle for half
 MOST_OUTSIDE = 0.02
 MOST_WIDENING = 1.25
 PATHS_PER_ROUND = 128
@@ -51,6 +52,7 @@ def tune(
         ess = least_ess(series)
         # Until the chains have settled, the first part of a round says little about the posterior.
         enough = next(size for most_cost, size in ENOUGH_ESS.items() if cost <= most_cost)
+        enough /= 2 if sweeps >= LONG_ROUND else 1
         settled = not early and ess >= enough and trace.outside.mean() <= MOST_OUTSIDE
         skip = 0 if settled else draws // 3
         paths = _flat(take(trace.paths, np.s_[:, skip // stride :]))
