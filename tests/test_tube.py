@@ -39,47 +39,53 @@ def test_long_runs_match_the_oracle(name):
     )
 
 
-def narrowed(kernel, **changes):
-    """The kernel with the top half of its middle box cut off."""
-    tube = kernel.moves[0].tube
-    slab = int(tube.knots.count[0]) // 2
-    width = tube.widths[0, slab, 0]
-    kernel = eqx.tree_at(
-        lambda k: k.moves[0].tube.widths, kernel, tube.widths.at[0, slab, 0].set(width // 2 + 1)
-    )
-    return eqx.tree_at(
-        lambda k: [getattr(k, name) for name in changes], kernel, list(map(np.int32, changes.values()))
-    )
-
-
-@pytest.mark.parametrize("name", ["seasonal", "unknown_start"])
-def test_a_tube_that_misses_much_of_the_posterior_still_gives_it(name):
+@functools.cache
+def cut_widths(name):
+    """The tube's widths, with one wall moved in to where about a third of the paths pass it."""
     kernel, states = warmed_up(name)
-    trace = trace_of(narrowed(kernel, period=2, rates_period=2), states, 3000, thin=8)
+    move, paths = kernel.moves[0], take(trace_of(kernel, states, 100).paths, np.s_[:, :, 0])
+    steps = np.asarray(move.lattice.shifts)[paths.reactions, 0] * (paths.seen < 0)
+    candidates = []
+    for slab, knot in enumerate(np.asarray(move.tube.knots.times)[0, : int(move.tube.knots.count[0])]):
+        cells = (steps * (paths.times <= knot)).sum(axis=-1) - int(move.tube.lower[0, slab, 0])
+        candidates += [(abs(np.mean(cells >= width) - 1 / 3), slab, width) for width in np.unique(cells)]
+    _, slab, width = min(candidates)
+    return move.tube.widths.at[0, slab, 0].set(int(width))
+
+
+def narrowed(name, **changes):
+    kernel = eqx.tree_at(lambda k: k.moves[0].tube.widths, warmed_up(name)[0], cut_widths(name))
+    return eqx.tree_at(
+        lambda k: [getattr(k, field) for field in changes], kernel, list(map(np.int32, changes.values()))
+    )
+
+
+@pytest.mark.parametrize("name", ["seasonal", "sir"])
+def test_a_tube_that_misses_much_of_the_posterior_still_gives_it(name):
+    trace = trace_of(narrowed(name, period=2, rates_period=2), warmed_up(name)[1], 3000, thin=8)
     assert 0.2 < 2 * trace.outside.mean() < 0.99  # only every other sweep looks at the tube
     assert_matches(posterior_of(CASES[name].problem, trace), CASES[name], min_ess=200)
 
 
 def test_the_same_tube_without_its_way_out_fails_that_check():
-    kernel, states = warmed_up("seasonal")
-    trace = trace_of(narrowed(kernel, period=2, rates_period=2), states, 200)
+    _, states = warmed_up("seasonal")
+    trace = trace_of(narrowed("seasonal", period=2, rates_period=2), states, 200)
     looked = np.asarray(trace.states.sweep[0] - 1 - np.arange(200)[::-1]) % 2 == 0
     chain, draw = np.argwhere((trace.outside == 0) & looked)[0]
     inside = type(states)(trace.positions[chain, draw], take(trace.paths, (chain, draw)), np.int32(0))
     states = resized(jax.tree.map(lambda leaf: np.stack([leaf] * 4), inside), states.path.capacity)
-    trace = trace_of(narrowed(kernel, period=10**9, rates_period=2), states, 3000, thin=2)
+    trace = trace_of(narrowed("seasonal", period=10**9, rates_period=2), states, 3000, thin=2)
     with pytest.raises(AssertionError, match="z ="):
         assert_matches(posterior_of(CASES["seasonal"].problem, trace), CASES["seasonal"])
 
 
 def test_overflow_grows_the_buffer_and_changes_no_draw():
     kernel, states = warmed_up("seasonal")
-    small = resized(states, int(states.path.count.max()))
     roomy = trace_of(kernel, states, 50)
-    # Just too little room: it overflows now and then, and takes few more compilations.
-    needed = int(np.nanmax(roomy.tuning[0].epochs))
-    grown = trace_of(kernel, resized(small, max(needed * 7 // 8, small.path.capacity)), 50)
-    assert grown.states.path.capacity > needed
+    # Room for a typical sweep and no more: it overflows about half the time.
+    room = max(int(np.nanmedian(roomy.tuning[0].epochs)), int(states.path.count.max()))
+    grown = trace_of(kernel, resized(states, room), 50)
+    assert grown.states.path.capacity > room
     np.testing.assert_array_equal(grown.positions, roomy.positions)
     np.testing.assert_array_equal(grown.paths.times, roomy.paths.times)
 
