@@ -30,7 +30,7 @@ SCHEMES = {
     "normal": lambda problem: mjp.TruncatedNormalDeviations(1.0, 1.0, 0.5, mean_field=rough_curve(problem)),
     "gamma": lambda problem: mjp.GammaDeviations(0.3, lag=4, mean_field=rough_curve(problem)),
     "partition": lambda problem: mjp.Partition(2, lag=3),
-    "bridges": lambda problem: mjp.Bridges(4),
+    "bridges": lambda problem: mjp.Bridges(6),
 }
 KINDS = ("sir", "reported_events", "noisy_incidence")
 
@@ -54,7 +54,7 @@ FURTHER = [
     ("random_initial", "integrals", "gamma"),
     ("fixed_rates", "integrals", "none"),
 ]
-QUICK = [("reported_events", "rao_teh", "partition"), ("noisy_incidence", "integrals", "none")]
+QUICK = [("reported_events", "rao_teh", "partition"), ("noisy_incidence", "integrals", "bridges")]
 SLOW = pytest.mark.slow
 
 

@@ -47,7 +47,10 @@ class Bridges(AbstractScheme):
 
     def prepared(self, problem: Problem, parameters: dict[str, Array], axes: int) -> AbstractScheme:
         # A block must have room for a whole cycle of reactions, and for one to change places with it.
-        return with_fields(self, lag=self.lag or max(default_lag(axes), len(problem.target.hidden) + 1))
+        lag = self.lag or max(default_lag(axes), len(problem.target.hidden) + 1)
+        # Counters of incidence are not pinned, which ties the blocks together.
+        tied = bool(free_lattice(problem.target).counters)
+        return with_fields(self, lag=lag, batched=False if tied else self.batched)
 
     def stretch(self, uniform: Array) -> Array:
         return jnp.floor(jnp.log(uniform) / np.log(LONGER))

@@ -10,7 +10,7 @@ import numpy as np
 from ..buffers import stack, take
 from ..errors import SamplingError
 from ..paths.path import Path
-from ..samplers.base import AbstractKernel, Advance, Routine, State, Status, Trace
+from ..samplers.base import LONGEST_BURST, AbstractKernel, Advance, Routine, State, Status, Trace
 from .chunk import MOST_DRAWS, OVERFLOW, Chunk, Job, path_room
 
 Outcome = TypeVar("Outcome")
@@ -29,16 +29,14 @@ def served(routine: Routine[Outcome], memory_limit: float) -> Task[Outcome]:
 
 
 def advance(request: Advance, memory_limit: float) -> Task[Trace]:
-    kernel, states, key, draws, thin, keep_every = request
+    kernel, states, key, draws, thin, keep_every, earlier = request
     states, key = jax.tree.map(np.asarray, states), np.asarray(jax.random.key_data(key))
     parts, paths, done = [], [], 0
     while done < draws:
         _check_memory(kernel, states, memory_limit)
         size = min(draws - done, chunk_draws(states.path, keep_every))
-        until_kept = keep_every - done % max(keep_every, 1)
-        # A chunk keeps paths counting from its own start, so one that begins midway ends at a kept draw.
-        stride, size = (until_kept, min(size, until_kept)) if until_kept < keep_every else (keep_every, size)
-        numbers = [np.int32(number) for number in (size, thin, stride)]
+        since_kept = (earlier + done) % max(keep_every, 1)
+        numbers = [np.int32(number) for number in (thin, keep_every, since_kept, size)]
         chunks = yield [
             Job(kernel, take(states, c), key, np.int32(c), *numbers) for c in range(len(states.sweep))
         ]
@@ -54,8 +52,8 @@ def advance(request: Advance, memory_limit: float) -> Task[Trace]:
                 kernel, next(chunk.state for chunk in chunks if (chunk.status & Status.INVALID).any())
             )
         parts.append(stack([take((c.positions, c.means, c.status), np.s_[:size]) for c in chunks]))
-        if keep_every and size >= stride:
-            kept = [take(chunk.paths, np.s_[: size // stride]) for chunk in chunks]
+        if count := keep_every and (since_kept + size) // keep_every:
+            kept = [take(chunk.paths, np.s_[:count]) for chunk in chunks]
             longest = max(int(path.count.max()) for path in kept)
             paths.append(stack([path.resized(max(longest, 1)) for path in kept]))
         done += size
@@ -66,9 +64,8 @@ def advance(request: Advance, memory_limit: float) -> Task[Trace]:
 
 
 def chunk_draws(path: Path, keep_every: int) -> int:
-    if not 0 < keep_every <= MOST_DRAWS:
-        return MOST_DRAWS
-    return min(MOST_DRAWS // keep_every, path_room(path)) * keep_every
+    most = min(MOST_DRAWS, path_room(path) * keep_every) if keep_every else MOST_DRAWS
+    return most - most % LONGEST_BURST
 
 
 def resized(states: State, capacity: int) -> State:

@@ -1,14 +1,16 @@
 """The one compiled function of a run: many sweeps of one chain."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
 
-from ..loops import put
+from ..loops import at, put, select
 from ..paths.path import Path
-from ..samplers.base import AbstractKernel, Info, State, Status
+from ..samplers.base import LONGEST_BURST, AbstractKernel, Info, State, Status
 
 MOST_DRAWS = 256
 OVERFLOW = Status.EPOCH_OVERFLOW | Status.BOX_OVERFLOW
@@ -21,13 +23,18 @@ class Job(NamedTuple):
     state: State
     key: Any
     chain: Any
-    draws: Any
     thin: Any
     keep_every: Any
+    since_kept: Any  # draws since the last one whose path was kept
+    draws: Any
 
 
 class Chunk(NamedTuple):
-    """Padded to `MOST_DRAWS` draws and `path_room` paths. It stops early if a buffer overflows."""
+    """Padded to `MOST_DRAWS` draws and `path_room` paths. It stops early if a buffer overflows.
+
+    If it ends within a burst, `state` is that before the burst but for its count of sweeps, and the next
+    chunk runs the burst again. So the draws do not depend on where a run is cut.
+    """
 
     state: State
     positions: Float[Array, "draw size"]
@@ -37,52 +44,87 @@ class Chunk(NamedTuple):
 
 
 def path_room(path: Path) -> int:
-    """How many paths a chunk can return, in about 16 MB."""
-    return min(max(2**20 // (path.times.shape[-2] * path.capacity), 2), 64)
+    """How many paths a chunk can return, in about 16 MB, but at least those of a burst."""
+    return min(max(2**20 // (path.times.shape[-2] * path.capacity), LONGEST_BURST), 64)
+
+
+class _Tally(NamedTuple):
+    """Over the sweeps of the latest draw."""
+
+    sums: Float[Array, " figure"]
+    counts: Float[Array, " figure"]
+    status: Int[Array, ""]
 
 
 def run_chunk(job: Job) -> Chunk:
-    step = jax.jit(lambda key, state: job.kernel.step(key, state))  # traced once, for its shapes and its code
-    key = jax.random.fold_in(job.key, job.chain)
+    # Traced once, for its shapes and its code.
+    run_burst = jax.jit(lambda key, state, wanted: job.kernel._burst(key, state, wanted))
+    key, slots = jax.random.fold_in(job.key, job.chain), jnp.arange(LONGEST_BURST)
+    thin = jnp.asarray(job.thin, int)
+    total, keeping = job.draws * thin, job.keep_every > 0
+    stride, lead = jnp.maximum(job.keep_every, 1) * thin, job.since_kept * thin
+    shapes = jax.eval_shape(lambda: _figures(run_burst(key, job.state, slots < 0)[1]))
+    no_figures, unravel = ravel_pytree(_zeros(shapes))
 
-    def figures(info: Info) -> Any:
-        return jax.tree.map(lambda x: jnp.asarray(x, float), (info.accepted, info.outside, info.tuning))
-
-    def zeros(tree: Any, *leading: int) -> Any:
-        return jax.tree.map(lambda leaf: jnp.zeros((*leading, *leaf.shape), leaf.dtype), tree)
-
-    shapes = jax.eval_shape(lambda: figures(step(key, job.state)[1]))
-
-    def sweep(_: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        state, sums, counts, status = carry
-        state, info = step(jax.random.fold_in(key, state.sweep), state)
-        sums = jax.tree.map(lambda total, x: total + jnp.where(jnp.isnan(x), 0, x), sums, figures(info))
-        counts = jax.tree.map(lambda count, x: count + ~jnp.isnan(x), counts, figures(info))
-        return state, sums, counts, status | info.status
-
-    def draw(carry: tuple[Array, Array, Chunk]) -> tuple[Array, Array, Chunk]:
-        index, _, chunk = carry
-        carry_in = (chunk.state, zeros(shapes), zeros(shapes), jnp.int32(0))
-        state, sums, counts, status = jax.lax.fori_loop(0, job.thin, sweep, carry_in)
-        means = jax.tree.map(
-            lambda table, total, count: put(table, index, total / count), chunk.means, sums, counts
+    def advance(carry: tuple[Array, _Tally, Chunk]) -> tuple[Array, _Tally, Chunk]:
+        done, tally, chunk = carry
+        before, length = job.kernel._place_in_burst(chunk.state.sweep)
+        begun = dataclasses.replace(chunk.state, sweep=chunk.state.sweep - before)
+        first = done - before
+        end = jnp.minimum(first + length, total)
+        wanted = (
+            keeping & ((lead + first + slots + 1) % stride == 0) & (slots >= before) & (first + slots < end)
         )
-        # Later draws overwrite a slot, so it ends up with the one to keep. The last slot is a spare.
-        slot = jnp.where(job.keep_every > 0, index // jnp.maximum(job.keep_every, 1), 0)
-        paths = jax.tree.map(lambda table, leaf: put(table, slot, leaf), chunk.paths, state.path)
-        positions, statuses = put(chunk.positions, index, state.position), put(chunk.status, index, status)
-        return index + 1, status, Chunk(state, positions, means, statuses, paths)
+        state, info, burst = run_burst(jax.random.fold_in(key, begun.sweep), begun, wanted)
+        figures = ravel_pytree(_figures(info))[0]
+
+        def record(sweep: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            tally, positions, means, status = carry
+            sums, counts, flags = (jnp.where(sweep % thin == 0, 0, part) for part in tally)
+            known, draw = ~jnp.isnan(figures), sweep // thin
+            tally = _Tally(sums + jnp.where(known, figures, 0), counts + known, flags | info.status)
+            positions = put(positions, draw, at(burst.positions, sweep - first))
+            return (
+                tally,
+                positions,
+                put(means, draw, tally.sums / tally.counts),
+                put(status, draw, tally.status),
+            )
+
+        def keep(slot: Array, paths: Path) -> Path:
+            sweep = (slot + 1) * stride - lead - 1
+            return jax.tree.map(
+                lambda table, leaf: put(table, slot, at(leaf, sweep - first)), paths, burst.paths
+            )
+
+        tally, *tables = jax.lax.fori_loop(done, end, record, (tally, *chunk[1:4]))
+        paths = jax.lax.fori_loop(
+            (lead + done) // stride, keeping * ((lead + end) // stride), keep, chunk.paths
+        )
+        if len(burst.positions) > 1:
+            midway = dataclasses.replace(begun, sweep=begun.sweep + (end - first).astype(jnp.int32))
+            state = select(end < first + length, midway, state)
+        return end, tally, Chunk(state, *tables, paths)
 
     empty = Chunk(
         job.state,
-        zeros(job.state.position, MOST_DRAWS),
-        zeros(shapes, MOST_DRAWS),
+        _zeros(job.state.position, MOST_DRAWS),
+        _zeros(no_figures, MOST_DRAWS),
         jnp.zeros(MOST_DRAWS, jnp.int32),
-        zeros(job.state.path, path_room(job.state.path) + 1),
+        _zeros(job.state.path, path_room(job.state.path)),
     )
     stop = int(OVERFLOW | Status.INVALID)
-    return jax.lax.while_loop(
-        lambda carry: (carry[0] < job.draws) & (carry[1] & stop == 0),
-        draw,
-        (jnp.int32(0), jnp.int32(0), empty),
+    chunk = jax.lax.while_loop(
+        lambda carry: (carry[0] < total) & (carry[1].status & stop == 0),
+        advance,
+        (jnp.zeros((), int), _Tally(no_figures, no_figures, jnp.int32(0)), empty),
     )[2]
+    return chunk._replace(means=jax.vmap(unravel)(chunk.means))
+
+
+def _figures(info: Info) -> Any:
+    return jax.tree.map(lambda x: jnp.asarray(x, float), (info.accepted, info.outside, info.tuning))
+
+
+def _zeros(tree: Any, *leading: int) -> Any:
+    return jax.tree.map(lambda leaf: jnp.zeros((*leading, *leaf.shape), leaf.dtype), tree)

@@ -87,8 +87,8 @@ class Executor:
         function, sharding, results = self._compiled(signature, size), _sharding(self.devices), []
         for first in range(0, len(inputs), size):
             part = list(inputs[first : first + size])
-            # The last three arrays are draws, thin and keep_every: padding runs no draws.
-            idle = [*part[0][:-3], *(0 * number for number in part[0][-3:])]
+            # The last array is the number of draws: padding runs none.
+            idle = [*part[0][:-1], 0 * part[0][-1]]
             arrays = [
                 jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
                 for array in stack(part + [idle] * (size - len(part)))

@@ -11,7 +11,16 @@ from jaxtyping import PRNGKeyArray
 from ..buffers import take
 from ..paths.path import Path
 from ..problem import Problem
-from ..samplers.base import AbstractKernel, AbstractSampler, Advance, Routine, State, Trace, Tuned
+from ..samplers.base import (
+    LONGEST_BURST,
+    AbstractKernel,
+    AbstractSampler,
+    Advance,
+    Routine,
+    State,
+    Trace,
+    Tuned,
+)
 from ..samplers.mixing import least_ess, series_of
 from . import diagnostics
 from .advance import chunk_draws, joined, joined_paths
@@ -134,11 +143,8 @@ class Fit:
     def _draw_chunk(self, key: PRNGKeyArray, drawn: Drawn, most: int) -> Routine[None]:
         began, compiling = time.perf_counter(), self.compile_clock()
         size = min(self.goal - drawn.draws, chunk_draws(drawn.states.path, self.keep_every), most)
-        stride = self.keep_every
-        if stride and drawn.draws % stride:
-            stride -= drawn.draws % stride
-            size = min(size, stride)
-        trace: Trace = yield Advance(self.kernel, drawn.states, key, size, self.thin, stride)
+        request = Advance(self.kernel, drawn.states, key, size, self.thin, self.keep_every, drawn.draws)
+        trace: Trace = yield request
         stats = {"accepted": trace.accepted, "outside": trace.outside, "status": trace.status}
         paths = drawn.paths if trace.paths is None else (*drawn.paths, trace.paths)
         self.kernel = trace.kernel
@@ -159,8 +165,7 @@ class Fit:
         if jax.process_count() > 1:  # every process must ask for the same chunks
             return self.goal
         size = int(seconds * self.drawn.draws / self.seconds["sampling"]) if self.seconds["sampling"] else 8
-        stride = self.keep_every if 0 < self.keep_every <= 8 else 1
-        return stride * max(size // stride, 1)
+        return LONGEST_BURST * max(size // LONGEST_BURST, 1)
 
     def _key(self, stage: int) -> PRNGKeyArray:
         return jax.random.fold_in(self.key, stage)

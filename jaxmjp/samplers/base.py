@@ -49,6 +49,16 @@ class Info(eqx.Module):
     tuning: Any = None  # floats that a warm-up wants to see; NaN where a sweep has none
 
 
+LONGEST_BURST = 8
+
+
+class Burst(NamedTuple):
+    """The state after each of several sweeps that were taken at once. Only wanted paths are filled in."""
+
+    positions: Float[Array, "sweep size"]
+    paths: Path
+
+
 class AbstractKernel(eqx.Module):
     """`init` and `step` are pure: they run under `jit`, `vmap` and `scan`. Numbers are array leaves."""
 
@@ -61,6 +71,17 @@ class AbstractKernel(eqx.Module):
     @abstractmethod
     def step(self, key: PRNGKeyArray, state: State) -> tuple[State, Info]:
         """One sweep. It adds one to `state.sweep`, and its draws do not depend on the sizes of buffers."""
+
+    def _place_in_burst(self, sweep: Int[Array, ""]) -> tuple[Any, Any]:
+        """For the driver: how many sweeps of its burst come before this one, and how many it has in all."""
+        return 0, 1
+
+    def _burst(
+        self, key: PRNGKeyArray, state: State, wanted: Bool[Array, " LONGEST_BURST"]
+    ) -> tuple[State, Info, Burst]:
+        """For the driver: the sweeps of a burst, which share their work. No draw depends on `wanted`."""
+        state, info = self.step(key, state)
+        return state, info, jax.tree.map(lambda leaf: leaf[None], Burst(state.position, state.path))
 
     def parameters(self, state: State) -> dict[str, Array]:
         """The parameters of one chain, by name."""
@@ -103,6 +124,7 @@ class Advance(NamedTuple):
     draws: int
     thin: int = 1
     keep_every: int = 0  # keep the paths of draws `keep_every - 1`, `2 * keep_every - 1`, ..., or of none
+    earlier: int = 0  # draws before this request, from which `keep_every` counts
 
 
 class Trace(NamedTuple):

@@ -17,7 +17,7 @@ from ...paths.intensities import Intensities
 from ...paths.streams import Seed, branch
 from ...target import Target
 from .algorithms import AbstractPathKernel, Gap
-from .knots import Windows, pick, store, table_of
+from .knots import Windows, loose_axes, pick, store, table_of
 from .layout import InnerWindows, Layout, Slabs
 
 
@@ -165,7 +165,11 @@ class PaperChain(AbstractChain):
 
     def _log_weight(self, window: Windows, positions: list[Array]) -> Array:
         assert self.scheme is not None
-        weight, inside = self.scheme.log_weight(window.memory, positions, window.centre), True
+        loose = loose_axes(self.scheme, len(positions), len(self.boxes.lattice.counters))
+        shown = [
+            0 * position if hidden else position for position, hidden in zip(positions, loose, strict=True)
+        ]
+        weight, inside = self.scheme.log_weight(window.memory, shown, window.centre), True
         for axis, position in enumerate(positions):
             inside &= (position >= window.lower[axis]) & (position <= window.upper[axis])
         return jnp.where(inside, weight, -jnp.inf)

@@ -4,9 +4,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
 from ...auxiliary.base import AbstractScheme
+from ...auxiliary.partition import part_of
 from ...filtering.lattice import Lattice
 from ...loops import at, put, select
 from ...observations.record import Record
@@ -112,10 +114,19 @@ def place_knots(
     return knots, count
 
 
+def loose_axes(scheme: AbstractScheme, axes: int, counters: int) -> Bool[np.ndarray, " axis"]:
+    """The counters, unless the scheme follows a curve. The scheme sees them as zero.
+
+    An event that crosses a row changes a counter until the next row, so one narrow window would freeze it.
+    """
+    return (np.arange(axes) >= axes - counters) & (type(scheme).centre is AbstractScheme.centre)
+
+
 def draw_windows(
     seed: Seed,
     scheme: AbstractScheme,
     inverse_basis: Array,
+    counters: int,
     record: Record,
     group: Array,
     knots: Knots,
@@ -123,6 +134,9 @@ def draw_windows(
 ) -> tuple[Windows, Float[Array, " axis"]]:
     """The windows, and the mean square distance of the current path from the scheme's centre."""
     axes = knots.position.shape[1]
+    loose = loose_axes(scheme, axes, counters)
+    # Wide enough that a counter can often change by one at all the knots between two rows.
+    loose_width = jnp.ceil(2.0 * count / record.rows)
 
     def uniforms(index: Any) -> Array:
         return uniform(branch(seed, index), jnp.arange(scheme.uniforms * axes).reshape(-1, axes))
@@ -134,7 +148,12 @@ def draw_windows(
         if (curve := scheme.centre(knot.time, group)) is not None:
             centre = ((curve - at_reset - knot.bases[1])[:, None] * inverse_basis).sum(axis=0)
             at_reset = jnp.where(at(record.resets, knot.row) & ~marked, curve, at_reset)
-        window = scheme.draw(uniforms(k + 1), memory, knot.position, centre, knot.row == AT_END)
+        position = jnp.where(loose, 0.0, knot.position)
+        window = scheme.draw(uniforms(k + 1), memory, position, centre, knot.row == AT_END)
+        if loose.any():
+            part = part_of(knot.position, loose_width, uniform(branch(seed, -k - 2), jnp.arange(axes)))
+            lower, upper = (jnp.where(loose, *ends) for ends in zip(part, window[:2], strict=True))
+            window = window._replace(lower=lower, upper=upper)
         lower = jnp.where(marked, jnp.ceil(window.lower - 1e-9), -jnp.inf)
         upper = jnp.where(marked, jnp.floor(window.upper + 1e-9), jnp.inf)
         windows = store(windows, k, Windows(lower, upper, centre, window.memory))

@@ -83,7 +83,14 @@ def lay_out(
         windows, squares = Windows(zeros - jnp.inf, zeros + jnp.inf, zeros, None), zeros[0]
     else:
         windows, squares = draw_windows(
-            branch(seed, 2), scheme, jnp.asarray(geometry.inverse_basis), record, group, knots, count
+            branch(seed, 2),
+            scheme,
+            jnp.asarray(geometry.inverse_basis),
+            len(lattice.counters),
+            record,
+            group,
+            knots,
+            count,
         )
     resets = lattice.resets(record.resets)[knots.row] & (knots.row >= 0)[:, None]
     lower, upper = _reach(geometry, knots, windows, resets, count)

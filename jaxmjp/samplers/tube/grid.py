@@ -27,9 +27,9 @@ def slab_starts(layout: Layout, begin: Array) -> Float[Array, " slab"]:
 
 
 def rate_bounds(
-    model: Model, lattice: Lattice, layout: Layout, begin: Array, both: Values
+    model: Model, lattice: Lattice, layout: Layout, begin: Array, parameters: Values
 ) -> Float[Array, " slab"]:
-    """A true bound on the total rate in each slab, under each of the parameter sets stacked in `both`."""
+    """A true bound on the total rate in each slab."""
     axes = lattice.rank - len(lattice.counters)
     pieces = PIECES_PER_AXIS.get(axes, 1)
     corners = (
@@ -49,13 +49,10 @@ def rate_bounds(
         t0 = at(starts, slab)
         t1 = jnp.maximum(at(layout.knots.times, slab), t0)
 
-        def under(parameters: Values) -> Array:
-            def on_piece(lower: list[Array], upper: list[Array]) -> Array:
-                return model.total_rate_bound(t0, t1, lower, upper, parameters)
+        def on_piece(lower: list[Array], upper: list[Array]) -> Array:
+            return model.total_rate_bound(t0, t1, lower, upper, parameters)
 
-            return jax.vmap(on_piece)(lower, upper) if axes else on_piece(lower, upper)
-
-        return put(bounds, slab, jax.vmap(under)(both).max())
+        return put(bounds, slab, (jax.vmap(on_piece) if axes else on_piece)(lower, upper).max())
 
     bounds = jax.lax.fori_loop(jnp.int32(0), layout.knots.count, bound, jnp.zeros(len(starts)))
     return jnp.where(layout.held, 0.0, bounds)

@@ -1,4 +1,4 @@
-"""One Metropolis-Hastings move of the parameters with the path summed out, then a fresh path."""
+"""One move of the parameters with the path summed out, then a fresh path."""
 
 from typing import Any, NamedTuple
 
@@ -6,18 +6,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ...filtering.lattice import Lattice
 from ...filtering.stencil import SEGMENT
-from ...loops import fused, over, select
+from ...loops import at, fused, over
 from ...model.formula import Values
-from ...parameters import ParameterSpace
+from ...parameters import START, ParameterSpace
 from ...paths import streams
 from ...target import Target
-from ..base import Info, State, Status, flag
+from ..base import Burst, Info, State, Status, flag
 from ..proposal import Proposal
-from .passes import Group, Passes
+from .ensemble import Ensemble, together
+from .passes import Group, Passes, integral
 from .survey import lay_out
 from .tube import Tube
 
@@ -31,12 +32,26 @@ class Tuning(NamedTuple):
     pinning: Float[Array, ""]
 
 
+class Request(NamedTuple):
+    """With `roaming`, the tube is replaced by a random one around the path, and there are no proposals.
+
+    `independent` is a proposal's chance of being independent. Several at once must all be. Each
+    proposal makes one step, and the last step has a path, as do those that are `wanted`.
+    """
+
+    roaming: Any
+    proposals: Any
+    independent: Any
+    wanted: Any = False
+
+
 class TubeMove(eqx.Module):
     """Resamples the events of `lattice.reactions`, given all the others.
 
-    The dominating rate is `inflation` times a bound under both the current and the proposed parameters.
-    Being symmetric in the two, it cancels from the acceptance ratio, and so does `most_epochs`, the cap on
-    its integral. `proposal` moves the shared parameters at `moved`; `group_proposal` the pooled ones.
+    The *members* are the current parameters and up to `most_proposals` proposed ones. The dominating rate is
+    `inflation` times a bound under all of them. Being symmetric in the members, it cancels from their
+    weights, and so does `most_epochs`, the cap on its integral. `proposal` moves the shared parameters at
+    `moved`; `group_proposal` the pooled ones.
     """
 
     lattice: Lattice
@@ -48,88 +63,112 @@ class TubeMove(eqx.Module):
     roaming_cells: Int[Array | np.ndarray, ""]
     moved: tuple[int, ...] = eqx.field(static=True)
     cells: int = eqx.field(static=True)
+    most_proposals: int = eqx.field(static=True)
 
     def __call__(
-        self, key: PRNGKeyArray, target: Target, state: State, roaming: Any, proposing: Any
-    ) -> tuple[State, Info]:
-        """With `roaming`, the tube is replaced by a random one around the path, and parameters are held."""
-        move = jax.tree.map(jnp.asarray, self)
-        return fused(
-            lambda: move._run(key, target, state, jnp.asarray(roaming), proposing & ~jnp.asarray(roaming))
-        )
+        self, key: PRNGKeyArray, target: Target, state: State, request: Request
+    ) -> tuple[State, Info, Burst]:
+        move, request = jax.tree.map(jnp.asarray, (self, request))
+        return fused(lambda: move._run(key, target, state, request))
 
     def memory(self, capacity: int) -> float:
         groups, slabs = self.tube.knots.times.shape
         rows = 2 * (slabs * (3 if self.lattice.counters else 1) + capacity / SEGMENT) * min(groups, 2)
-        return 8.0 * (self.cells * (groups * rows + 4 * SEGMENT) + 12 * groups * capacity)
+        return 8.0 * (
+            self.cells * (groups * rows + 4 * SEGMENT) + (12 + 4 * self.most_proposals) * groups * capacity
+        )
 
     def _run(
-        self, key: PRNGKeyArray, target: Target, state: State, roaming: Array, proposing: Array
-    ) -> tuple[State, Info]:
+        self, key: PRNGKeyArray, target: Target, state: State, request: Request
+    ) -> tuple[State, Info, Burst]:
         space, passes = target.space, Passes(target, self.lattice, self.inflation, self.cells)
-        keys = jax.random.split(key, (target.groups, 3))
-        layout_seeds, epoch_seeds, accept_seeds = jax.vmap(
+        keys, roaming = jax.random.split(key, (target.groups, 3)), request.roaming
+        layout_seeds, epoch_seeds, tour_seeds = jax.vmap(
             lambda key: streams.branch(streams.seed_of(key), jnp.arange(3)), out_axes=1
         )(keys[:, 0])
         layouts = over(
             lambda seed, *group: lay_out(seed, roaming, self.roaming_cells, self.lattice, *group),
             layout_seeds, self.tube, target.records, state.path,
         )  # fmt: skip
-        # Pooled parameters take every other sweep, in which each group decides for itself.
+        # Pooled parameters take every other sweep.
         apart = jnp.asarray(bool(space.pooled_names)) & ((state.sweep % 2 == 1) | (not self.moved))
-
-        def together(values: Array, combine: Any) -> Array:
-            return jnp.where(apart, values, combine(values))
-
-        proposed, log_ratios, independent = self._propose(keys[:, 1], target, state.position, apart)
         outside = layouts.held.any(axis=1)
-        proposing = proposing & ~together(outside, jnp.any)
-        plausible = proposing & together(log_ratios > -jnp.inf, jnp.all)
-        pairs = _pairs(space, state.position, proposed, plausible)
-        groups = Group(target.records, state.path, layouts, pairs)
-        omegas, expected = over(passes.dominate, groups)
-        capped = ~(
-            together(expected, jnp.sum) <= jnp.where(plausible, self.most_epochs, jnp.finfo(float).max)
+        proposing = (request.proposals > 0) & ~together(apart, outside, jnp.any)
+        proposals = jnp.where(proposing.any(), request.proposals, 0).astype(jnp.int32)
+        positions, log_ratios, independent = self._members(
+            keys[:, 1], target, state.position, request.independent, apart
         )
-        scored = over(passes.score, epoch_seeds, groups, omegas, jnp.where(capped, 0, 1 + plausible))
-        overflow = (scored.epochs.count > state.path.capacity).any()
-        old, new = scored.filtered.log_total.T
-        working = ~capped & ~overflow & together(jnp.isfinite(old), jnp.all)
-        log_ratios = together(log_ratios + new - old, jnp.sum)
-        chances = jnp.where(
-            working & plausible & ~jnp.isnan(log_ratios), jnp.exp(jnp.minimum(log_ratios, 0)), 0.0
-        )
-        accepted = together(streams.uniform(accept_seeds, 0), lambda uniforms: uniforms[0]) < chances
-        paths = over(passes.redraw, keys[:, 2], groups, omegas, scored, accepted, working)
-        taken = jnp.concatenate(
-            [jnp.full(len(space.names), accepted[0]), jnp.repeat(accepted, len(space.pooled_names))]
+        number = jnp.arange(len(positions))
+        offered = proposing[:, None] & (number > 0) & (number <= proposals)
+        plausible = offered & together(apart, log_ratios > -jnp.inf, jnp.all)
+        groups = Group(target.records, state.path, layouts, _values(space, positions, plausible))
+        bounds = over(lambda group: passes.bounds(group, proposals), groups)
+        rivals, omegas, begins, expected = self._dominate(groups, bounds, plausible, apart)
+        bounded = together(apart, jnp.isfinite(expected), jnp.all)
+        timelines = over(passes.timeline, epoch_seeds, groups, omegas, begins, bounded)
+        overflow = (timelines.epochs.count > state.path.capacity).any()
+        active = (rivals | (number == 0)) & bounded[:, None] & ~overflow
+        uniforms = together(apart, streams.uniform(tour_seeds, 0), lambda uniforms, axis: uniforms[0])
+        ensemble = Ensemble(passes, groups, timelines, active, log_ratios, proposals, apart, uniforms)
+        last = jnp.maximum(request.proposals - 1, 0)
+        scores, paths = ensemble.run(
+            keys[:, 2], (number[:-1] == last) | request.wanted & (number[:-1] < last)
         )
         status = (
             flag(Status.EPOCH_OVERFLOW, overflow)
-            | flag(Status.INVALID, jnp.isnan(old) | (capped & ~plausible))
-            | flag(Status.INVALID_PROPOSAL, jnp.isnan(new))
-            | flag(Status.CAPPED, capped & plausible)
+            | flag(Status.INVALID, jnp.isnan(scores.log_totals[:, 0]) | ~bounded)
+            | flag(Status.INVALID_PROPOSAL, jnp.isnan(scores.log_totals[:, 1:]))
+            | flag(Status.CAPPED, plausible & ~rivals)
         )
-        state = State(
-            jnp.where(taken, proposed, state.position), select(working, paths, state.path), state.sweep
-        )
+        chances = jnp.exp(jnp.minimum(scores.log_weights[:, 1:], 0)).sum(axis=1) / jnp.maximum(proposals, 1)
         chance = jnp.where(proposing.any(), chances.mean(), jnp.nan)
         tuning = Tuning(
             jnp.where(independent | apart, jnp.nan, chance),
             jnp.where(independent & ~apart, chance, jnp.nan),
             jnp.where(roaming, jnp.nan, expected.sum()),
-            jnp.where(roaming | capped.any(), jnp.nan, scored.pinning.sum()),
+            jnp.where(roaming | ~bounded.all(), jnp.nan, timelines.pinning.sum()),
         )
-        return state, Info(chance, outside.any() & ~roaming, status, tuning)
+        burst = Burst(_visited(space, positions, scores.visits), paths)
+        state = State(*jax.tree.map(lambda leaf: at(leaf, last), burst), state.sweep)
+        return state, Info(chance, outside.any() & ~roaming, status, tuning), burst
+
+    def _dominate(
+        self, groups: Group, bounds: Float[Array, "group member slab"], plausible: Array, apart: Array
+    ) -> tuple[Bool[Array, "group member"], Float[Array, "group slab"], Array, Array]:
+        """The proposals that are within the cap; Ω, the time from which it applies, and its integral."""
+        starts, current = groups.members[START], jnp.arange(plausible.shape[1]) == 0
+
+        def within_cap(integrals: Array) -> Array:
+            return together(apart, integrals, jnp.sum) <= self.most_epochs
+
+        def over_members(rivals: Array) -> tuple[Array, Array, Array]:
+            omegas = jnp.where((rivals | current)[..., None], bounds, 0.0).max(axis=1)
+            begins = jnp.where(rivals | current, starts, jnp.inf).min(axis=1)
+            return omegas, begins, jax.vmap(integral)(groups.layout, omegas, begins)
+
+        # One wild proposal is dropped by itself. If the rest still pass the cap, nothing is proposed.
+        alone = jax.vmap(jax.vmap(integral, (None, 0, 0)))(groups.layout, bounds, starts)
+        rivals = plausible & within_cap(alone)
+        rivals &= within_cap(over_members(rivals)[2])[:, None]
+        return rivals, *over_members(rivals)
+
+    def _members(
+        self, keys: PRNGKeyArray, target: Target, position: Array, independent: Array, apart: Array
+    ) -> tuple[Float[Array, "member size"], Float[Array, "group member"], Array]:
+        """With each group's share of the log prior and proposal ratios, and the first proposal's kind."""
+        keys = jax.vmap(lambda key: jax.random.split(key, self.most_proposals), out_axes=1)(keys)
+        proposed, log_ratios, kinds = jax.vmap(
+            lambda keys: self._propose(keys, target, position, independent, apart)
+        )(keys)
+        return jnp.concatenate([position[None], proposed]), jnp.pad(log_ratios.T, ((0, 0), (1, 0))), kinds[0]
 
     def _propose(
-        self, keys: PRNGKeyArray, target: Target, position: Array, apart: Array
+        self, keys: PRNGKeyArray, target: Target, position: Array, chance: Array, apart: Array
     ) -> tuple[Array, Float[Array, " group"], Array]:
-        """A position, each group's share of the log prior and proposal ratios, and the kind of draw."""
         space = target.space
         shared, by_group = space.split(position)
         moved, log_ratio, independent = self.proposal.draw_with_kind(
-            keys[0], jnp.array([shared[i] for i in self.moved])
+            keys[0], jnp.array([shared[i] for i in self.moved]), chance
         )
         shared = jnp.array(
             [moved[self.moved.index(i)] if i in self.moved else u for i, u in enumerate(shared)]
@@ -144,12 +183,15 @@ class TubeMove(eqx.Module):
         return jnp.where(apart, regrouped, proposed), jnp.where(apart, group_ratios, log_ratios), independent
 
 
-def _pairs(space: ParameterSpace, position: Array, proposed: Array, differ: Array) -> Values:
-    """Each group's current and proposed parameters, or the current twice where they must not `differ`."""
-    current, candidate = space.constrain(position), space.constrain(proposed)
-    return {
-        name: jnp.stack(
-            [jnp.broadcast_to(value, differ.shape), jnp.where(differ, candidate[name], value)], axis=1
-        )
-        for name, value in current.items()
-    }
+def _values(space: ParameterSpace, positions: Array, differ: Bool[Array, "group member"]) -> Values:
+    """Each group's parameters for each member, but the current ones where they must not `differ`."""
+    values = jax.vmap(space.constrain, out_axes=-1)(positions)
+    return {name: jnp.where(differ, value, value[..., :1]) for name, value in values.items()}
+
+
+def _visited(space: ParameterSpace, positions: Array, visits: Int[Array, "group proposal"]) -> Array:
+    """Shared parameters follow the first group, and pooled ones their own."""
+    shared = jnp.broadcast_to(visits[:1], (len(space.names), visits.shape[1]))
+    members = jnp.concatenate([shared, jnp.repeat(visits, len(space.pooled_names), axis=0)]).T
+    chosen = members[:, None] == jnp.arange(len(positions))[:, None]
+    return jnp.where(chosen, positions, 0.0).sum(axis=1)

@@ -1,4 +1,4 @@
-"""One group's share of a tube move: its dominating rate, two forward passes, and one backward."""
+"""One group's share of a tube move: its dominating rate, its epochs, and the passes over them."""
 
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ from ...filtering.backward import backward
 from ...filtering.boxes import Boxes
 from ...filtering.forward import Filtered, empty_filtered, forward
 from ...filtering.lattice import Lattice
-from ...loops import at
+from ...loops import at, put
 from ...model.formula import Values
 from ...observations.record import Record
 from ...parameters import START
@@ -24,21 +24,29 @@ from .survey import Layout
 
 
 class Group(NamedTuple):
-    """Each value in `pair` has two members: the current one and the proposed one."""
+    """Each value in `members` has the current parameter first, and then the proposed ones."""
 
     record: Record
     path: Path
     layout: Layout
-    pair: Values
+    members: Values
 
 
-class Scored(NamedTuple):
-    """The totals, segments and exits of `filtered` have an entry for each member of the pair."""
+class Timeline(NamedTuple):
+    """What all members are scored on."""
 
+    omega: Float[Array, " slab"]
     epochs: Epochs
     slab_ends: Int[Array, " slab"]
     pinning: Float[Array, ""]
-    filtered: Filtered
+
+
+class Kept(NamedTuple):
+    """Two forward passes in one buffer: the current member's, and after it the latest."""
+
+    latest: Filtered
+    own_segments: Int[Array, ""]
+    own_exits: Float[Array, "slab cell"]
 
 
 class Passes(NamedTuple):
@@ -47,60 +55,70 @@ class Passes(NamedTuple):
     inflation: Any
     cells: int
 
-    def dominate(self, group: Group) -> tuple[Float[Array, " slab"], Float[Array, ""]]:
-        """Ω in each slab, and its integral."""
-        layout, end, begin = group.layout, group.record.end, group.pair[START].min()
-        bounds = rate_bounds(self.target.model, self.lattice, layout, begin, group.pair)
+    def bounds(self, group: Group, proposals: Int[Array, ""]) -> Float[Array, "member slab"]:
+        """The rate that would dominate each member alone; zero past `proposals`."""
+        layout, starts = group.layout, group.members[START]
+        begin, end = starts.min(), group.record.end
         # The floor keeps Ω positive where every state is absorbing.
-        omega = jnp.maximum(self.inflation * bounds, 1 / jnp.where(end > begin, end - begin, 1.0))
-        lengths = jnp.maximum(layout.knots.times - slab_starts(layout, begin), 0)
-        return omega, jnp.where(jnp.arange(len(omega)) < layout.knots.count, omega * lengths, 0.0).sum()
+        floor = 1 / jnp.where(end > begin, end - begin, 1.0)
 
-    def score(self, seed: streams.Seed, group: Group, omega: Array, passes: Int[Array, ""]) -> Scored:
-        """Filters under the first `passes` members of the pair. The others get a total of zero."""
-        _, path, layout, pair = group
-        slabs, begin = jnp.where(passes > 0, layout.knots.count, 0), pair[START].min()
-        epochs, slab_ends, pinning = draw_epochs(
-            seed, self.target.model, self.lattice, layout, slabs, omega, begin, path, _member(pair, 0)
+        def fill(member: Array, table: Array) -> Array:
+            values = _member(group.members, member)
+            bounds = rate_bounds(self.target.model, self.lattice, layout, begin, values)
+            return put(table, member, jnp.maximum(self.inflation * bounds, floor))
+
+        return jax.lax.fori_loop(
+            jnp.int32(0), proposals + 1, fill, jnp.zeros((len(starts), len(layout.held)))
         )
 
-        def engine_input(member: Any) -> tuple[UniformizedChain, Boxes]:
-            active = (member < passes) & (epochs.count <= path.capacity)
-            return self._engine_input(group, omega, member, epochs, slab_ends, active)
+    def timeline(
+        self, seed: streams.Seed, group: Group, omega: Array, begin: Array, active: Bool[Array, ""]
+    ) -> Timeline:
+        _, path, layout, members = group
+        slabs, current = jnp.where(active, layout.knots.count, 0), _member(members, 0)
+        return Timeline(
+            omega,
+            *draw_epochs(seed, self.target.model, self.lattice, layout, slabs, omega, begin, path, current),
+        )
 
-        def run(earlier: Filtered, member: Array) -> tuple[Filtered, tuple[Array, ...]]:
-            chain, boxes = engine_input(member)
-            filtered, possible = forward(chain, boxes, earlier), boxes.count > 0
-            if self.target.unknown_start:
-                possible &= ~((epochs.reactions >= 0) & (epochs.times < chain.parameters[START])).any()
-            log_total = jnp.where(possible, filtered.log_total, -jnp.inf)
-            return filtered, (log_total, filtered.segments, filtered.exits)
+    def nothing_kept(self, group: Group, timeline: Timeline) -> Kept:
+        boxes = self._engine_input(group, timeline, 0, jnp.array(False))[1]
+        empty = empty_filtered(boxes, group.path.capacity, passes=2)
+        return Kept(empty, empty.segments, empty.exits)
 
-        empty = empty_filtered(engine_input(0)[1], path.capacity, passes=2)
-        filtered, (log_totals, segments, exits) = jax.lax.scan(run, empty, jnp.arange(2))
-        both = filtered._replace(log_total=log_totals, segments=segments, exits=exits)
-        return Scored(epochs, slab_ends, pinning, both)
+    def score(
+        self, member: Array, group: Group, timeline: Timeline, kept: Kept, active: Bool[Array, ""]
+    ) -> Kept:
+        """A forward pass under one member, whose total is zero unless it is `active`. Member 0 goes first."""
+        chain, boxes = self._engine_input(group, timeline, member, active)
+        filtered = forward(chain, boxes, kept.latest._replace(segments=kept.own_segments))
+        if self.target.unknown_start:
+            epochs = timeline.epochs
+            active &= ~((epochs.reactions >= 0) & (epochs.times < chain.parameters[START])).any()
+        return Kept(
+            filtered._replace(log_total=jnp.where(active, filtered.log_total, -jnp.inf)),
+            jnp.where(member == 0, filtered.segments, kept.own_segments),
+            jnp.where(member == 0, filtered.exits, kept.own_exits),
+        )
 
     def redraw(
-        self,
-        key: PRNGKeyArray,
-        group: Group,
-        omega: Array,
-        scored: Scored,
-        accepted: Array,
-        active: Bool[Array, ""],
+        self, key: PRNGKeyArray, group: Group, timeline: Timeline, kept: Kept, member: Array, active: Array
     ) -> Path:
-        member, both = accepted.astype(jnp.int32), scored.filtered
-        chain, boxes = self._engine_input(group, omega, member, scored.epochs, scored.slab_ends, active)
-        kept = both._replace(segments=at(both.segments, member), exits=at(both.exits, member))
-        initial, events = backward(key, chain, boxes, kept)
+        """`member` is 0, or the one that was scored last."""
+        chain, boxes = self._engine_input(group, timeline, member, active)
+        filtered = kept.latest._replace(
+            segments=jnp.where(member == 0, kept.own_segments, kept.latest.segments),
+            exits=jnp.where(member == 0, kept.own_exits, kept.latest.exits),
+        )
+        initial, events = backward(key, chain, boxes, filtered)
         species = initial[: len(self.target.initial)]
-        return drop_virtual(scored.epochs, events, chain.parameters[START], group.record.end, species)
+        return drop_virtual(timeline.epochs, events, chain.parameters[START], group.record.end, species)
 
     def _engine_input(
-        self, group: Group, omega: Array, member: Any, epochs: Epochs, slab_ends: Array, active: Array
+        self, group: Group, timeline: Timeline, member: Any, active: Array
     ) -> tuple[UniformizedChain, Boxes]:
-        layout, parameters = group.layout, _member(group.pair, member)
+        layout, parameters = group.layout, _member(group.members, member)
+        omega, epochs, slab_ends, _ = timeline
         first = jnp.pad(slab_ends[:-1], (1, 0))
         if self.target.unknown_start:
             # Epochs before the start have weight one, so the filter skips them.
@@ -114,5 +132,10 @@ class Passes(NamedTuple):
         return chain, Boxes(self.lattice, *geometry, first, last, count, self.cells)
 
 
-def _member(pair: Values, member: Any) -> Values:
-    return {name: at(values, member) for name, values in pair.items()}
+def integral(layout: Layout, rate: Float[Array, " slab"], begin: Float[Array, ""]) -> Float[Array, ""]:
+    lengths = jnp.maximum(layout.knots.times - slab_starts(layout, begin), 0)
+    return jnp.where(jnp.arange(len(rate)) < layout.knots.count, rate * lengths, 0.0).sum()
+
+
+def _member(members: Values, member: Any) -> Values:
+    return {name: at(values, member) for name, values in members.items()}

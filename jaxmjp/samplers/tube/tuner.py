@@ -114,7 +114,7 @@ class Tuner:
         epochs = (self.most_epochs + self.events - self.free_events) / self.target.groups
         return epochs + 6 * np.sqrt(epochs)
 
-    def move(self, cells: int, slabs: int) -> TubeMove:
+    def move(self, cells: int, slabs: int, most_proposals: int = 1) -> TubeMove:
         space, moved = self.target.space, np.array(self.moved, int)
         by_group = len(space.names) + np.arange(space.size - len(space.names)).reshape(
             space.groups, len(space.pooled_names)
@@ -134,6 +134,7 @@ class Tuner:
             np.asarray(self.cells_needed, np.int32),
             self.moved,
             cells,
+            most_proposals,
         )
 
     def _proposal(self, indices: np.ndarray, step: float, independent: float) -> Proposal:

@@ -9,7 +9,7 @@ from jaxtyping import PRNGKeyArray
 from ...buffers import take
 from ...paths.path import Path
 from ...target import Target
-from ..base import Advance, Routine, State, Tuned, replicated
+from ..base import LONGEST_BURST, Advance, Routine, State, Tuned, replicated
 from ..mixing import least_ess, series_of
 from .kernel import TubeKernel
 from .move import TubeMove
@@ -19,7 +19,10 @@ from .tuner import Tuner
 # Sweeps of all chains together in each round, and the sweeps between two attempts to leave the tube.
 ROUNDS = (32, 48, 80, 160, 320, 576, 576, 768, 768, 1024, 1024, 2048, 2048, 4096)
 EARLY_ROUNDS = 3
-BUSY_PERIOD, PERIOD = 4, 20
+BUSY_PERIOD, PERIOD, BURST_PERIOD = 4, 20, 40
+BURST = 4
+# Independent proposals must be accepted this often for bursts, and to stand in for the update given the path.
+GOOD_JUMP_RATE = 0.4
 # The ESS that the last round must reach: more where sweeps are cheap, up to these nanoseconds.
 ENOUGH_ESS = {2e6: 150, 5e7: 80, np.inf: 45}
 LONG_ROUND = 768  # sweeps; chains that need this many settle for half
@@ -85,16 +88,20 @@ def _assemble(
         path.capacity,
     )
     padding = choose_padding(tuners, current, int(path.count.max()), final)
-    moves = tuple(map(Tuner.move, tuners, padding.cells, padding.slabs))
+    alone = len(tuners) == 1 and joint is None and bool(tuners[0].moved) and not target.space.pooled_names
+    moves = tuple(
+        tuner.move(cells, slabs, LONGEST_BURST if alone else 1)
+        for tuner, cells, slabs in zip(tuners, padding.cells, padding.slabs, strict=True)
+    )
     path = path.resized(padding.capacity)
     scales = np.sqrt(np.diag(tuners[0].covariance))
-    period = BUSY_PERIOD if early or joint is not None else PERIOD
-    # Where independent draws of all parameters are accepted, the update given the path adds nothing.
-    needless = len(tuners) == 1 and tuners[0].jump_rate > 0.45 and not target.space.pooled_names and not early
-    kernel = TubeKernel(
-        target, moves, joint, scales, *np.array([period, period if needless else 1], np.int32)
-    )
-    return kernel, State(states.position, path, states.sweep)
+    if alone and not early and tuners[0].jump_rate > GOOD_JUMP_RATE:
+        schedule = BURST_PERIOD, BURST_PERIOD, BURST
+    else:
+        schedule = BUSY_PERIOD if early or joint is not None else PERIOD, 1, 1
+    kernel = TubeKernel(target, moves, joint, scales, *np.array(schedule, np.int32))
+    # Bursts then end with the chunks of draws, and with most of the draws whose paths are kept.
+    return kernel, State(states.position, path, states.sweep + -states.sweep % LONGEST_BURST)
 
 
 def _flat(paths: Path) -> Path:

@@ -1,0 +1,106 @@
+"""Weighing the current parameters against several proposed ones, and drawing paths for those visited."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from ...loops import at, over, put, select
+from ...paths.path import Path
+from .passes import Group, Kept, Passes, Timeline
+
+
+def tour(
+    log_weights: Float[Array, " member"], proposals: Int[Array, ""], uniform: Float[Array, ""]
+) -> Int[Array, " member-1"]:
+    """The members that a chain at member 0 visits in `proposals` steps; later entries repeat the last.
+
+    Members share a circle in proportion to their weights. The chain starts at a uniform point of its own
+    arc, and each step turns by 1 / (proposals + 1) of the circle. A turn keeps the uniform distribution, so
+    every visit has the right one. With one proposal this is the Metropolis rule.
+    """
+    size = len(log_weights)
+    weights = jnp.exp(log_weights - log_weights.max())
+    ends = (weights * np.tri(size)).sum(axis=1)
+    steps = jnp.minimum(jnp.arange(1, size), proposals)
+    points = uniform * weights[0] + ends[-1] * (steps / (proposals + 1))
+    points = jnp.where(points < ends[-1], points, points - ends[-1])
+    # The last member with weight whose arc begins at or before the point: rounding cannot pick one without.
+    reached = (weights > 0) & (jnp.pad(ends[:-1], (1, 0)) <= points[:, None])
+    return jnp.where(reached, jnp.arange(size, dtype=jnp.int32), 0).max(axis=1)
+
+
+def together(apart: Bool[Array, ""], values: Array, combine: Any) -> Array:
+    """Groups decide as one, except when pooled parameters move: then each does so `apart`."""
+    return jnp.where(apart, values, combine(values, axis=0))
+
+
+class Scores(NamedTuple):
+    passes: Int[Array, ""]  # so far
+    latest: Int[Array, ""]  # the member of the last
+    kept: Kept
+    log_totals: Float[Array, "group member"]
+    log_weights: Float[Array, "group member"]  # relative to the current member's
+    visits: Int[Array, "group proposal"]
+
+
+class Ensemble(NamedTuple):
+    """Member 0 is the current one. A member that is not `active` has weight zero."""
+
+    passes: Passes
+    groups: Group
+    timelines: Timeline
+    active: Bool[Array, "group member"]
+    log_ratios: Float[Array, "group member"]  # each group's share of the prior and proposal ratios
+    proposals: Int[Array, ""]
+    apart: Bool[Array, ""]
+    uniforms: Float[Array, " group"]
+
+    def run(self, keys: PRNGKeyArray, wanted: Bool[Array, " proposal"]) -> tuple[Scores, Path]:
+        """With the paths of each `wanted` visit, which do not depend on what else is wanted."""
+        slots, current = jnp.arange(len(wanted), dtype=jnp.int32), self.groups.path
+
+        # The passes stand inside this loop so that they are compiled once.
+        def draw_path(carry: tuple[Array, Scores, Path]) -> tuple[Array, Scores, Path]:
+            pending, scores, paths = carry
+            slot = jnp.where(pending, slots, 0).max()
+            scores = self._scored_for(slot, scores)
+            working = together(self.apart, jnp.isfinite(scores.log_totals[:, 0]), jnp.all)
+            drawn = over(
+                lambda key, *rest: self.passes.redraw(jax.random.fold_in(key, slot), *rest),
+                keys, self.groups, self.timelines, scores.kept, at(scores.visits.T, slot), working,
+            )  # fmt: skip
+            paths = jax.tree.map(
+                lambda table, leaf: put(table, slot, leaf), paths, select(working, drawn, current)
+            )
+            return pending & (slots != slot), scores, paths
+
+        kept = over(self.passes.nothing_kept, self.groups, self.timelines)
+        unknown, visits = jnp.full(self.active.shape, -jnp.inf), jnp.zeros((len(keys), len(slots)), jnp.int32)
+        nothing = Scores(jnp.int32(0), jnp.int32(0), kept, unknown, unknown, visits)
+        paths = jax.tree.map(lambda leaf: jnp.zeros((len(slots), *leaf.shape), leaf.dtype), current)
+        return jax.lax.while_loop(lambda carry: carry[0].any(), draw_path, (wanted, nothing, paths))[1:]
+
+    def _scored_for(self, slot: Array, scores: Scores) -> Scores:
+        """Every member scored, and the pass of the one visited at `slot` among the two that are kept."""
+
+        def unfinished(scores: Scores) -> Array:
+            needed = at(scores.visits[0], slot)
+            return (scores.passes <= self.proposals) | (needed != 0) & (needed != scores.latest)
+
+        def score(scores: Scores) -> Scores:
+            member = jnp.where(scores.passes <= self.proposals, scores.passes, at(scores.visits[0], slot))
+            kept = over(
+                lambda *inputs: self.passes.score(member, *inputs),
+                self.groups, self.timelines, scores.kept, at(self.active.T, member),
+            )  # fmt: skip
+            log_totals = put(scores.log_totals.T, member, kept.latest.log_total).T
+            log_weights = together(self.apart, self.log_ratios + log_totals - log_totals[:, :1], jnp.sum)
+            log_weights = jnp.where(log_weights < jnp.inf, log_weights, -jnp.inf)
+            log_weights = jnp.where(jnp.arange(log_totals.shape[1]) == 0, 0.0, log_weights)
+            visits = jax.vmap(tour, (0, None, 0))(log_weights, self.proposals, self.uniforms)
+            return Scores(scores.passes + 1, member, kept, log_totals, log_weights, visits)
+
+        return jax.lax.while_loop(unfinished, score, scores)
