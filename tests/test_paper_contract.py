@@ -91,7 +91,7 @@ def new_rates(target, keys, states):
     return State(position, path, states.sweep), status
 
 
-def run_halves(case, kernel, scheme, chains=12, sweeps=600, burn=100):
+def run_halves(case, kernel, scheme, chains=12, sweeps=900, burn=100):
     """The halves of a sweep compiled apart, so that all the samplers of one problem share the second."""
     problem, start = case.problem, find_start(case.problem, 0)
     target, geometry = problem.target, Geometry(problem.target)

@@ -45,9 +45,12 @@ def cut_widths(name):
     kernel, states = warmed_up(name)
     move, paths = kernel.moves[0], take(trace_of(kernel, states, 100).paths, np.s_[:, :, 0])
     steps = np.asarray(move.lattice.shifts)[paths.reactions, 0] * (paths.seen < 0)
-    candidates = []
-    for slab, knot in enumerate(np.asarray(move.tube.knots.times)[0, : int(move.tube.knots.count[0])]):
-        cells = (steps * (paths.times <= knot)).sum(axis=-1) - int(move.tube.lower[0, slab, 0])
+    first = paths.initial @ np.asarray(move.lattice.species_shifts)[:, 0]
+    knots, candidates = np.asarray(move.tube.knots.times)[0, : int(move.tube.knots.count[0])], []
+    for slab, (begin, end) in enumerate(zip([-np.inf, *knots], knots, strict=False)):
+        entry = first + (steps * (paths.times <= begin)).sum(axis=-1)
+        rise = (steps * ((paths.times > begin) & (paths.times <= end))).cumsum(axis=-1).max(axis=-1)
+        cells = entry + np.maximum(rise, 0) - int(move.tube.lower[0, slab, 0])
         candidates += [(abs(np.mean(cells >= width) - 1 / 3), slab, width) for width in np.unique(cells)]
     _, slab, width = min(candidates)
     return move.tube.widths.at[0, slab, 0].set(int(width))
@@ -60,11 +63,30 @@ def narrowed(name, **changes):
     )
 
 
-@pytest.mark.parametrize("name", ["seasonal", "sir"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("seasonal", "sir"),
+        *(
+            pytest.param(name, marks=pytest.mark.slow)
+            for name in ("start_prior", "reported_events", "random_initial", "groups", "noisy_incidence")
+        ),
+    ],
+)
 def test_a_tube_that_misses_much_of_the_posterior_still_gives_it(name):
-    trace = trace_of(narrowed(name, period=2, rates_period=2), warmed_up(name)[1], 3000, thin=8)
-    assert 0.2 < 2 * trace.outside.mean() < 0.99  # only every other sweep looks at the tube
+    """Sweeps in bursts of four, one that walks, and one that roams. Only they move the parameters."""
+    kernel = narrowed(name, period=6, rates_period=10**9, burst=4)
+    trace = trace_of(kernel, warmed_up(name)[1], 6000, thin=5)
+    assert 0.15 < trace.outside.mean() < 0.8
     assert_matches(posterior_of(CASES[name].problem, trace), CASES[name], min_ess=200)
+
+
+def test_parameters_move_while_the_path_is_outside():
+    trace = trace_of(
+        narrowed("seasonal", period=6, rates_period=10**9, burst=4), warmed_up("seasonal")[1], 300
+    )
+    moved = (np.diff(trace.positions, axis=1) != 0).any(axis=-1)
+    assert moved[trace.outside[:, 1:] == 1].mean() > 0.3
 
 
 def test_the_same_tube_without_its_way_out_fails_that_check():

@@ -61,7 +61,12 @@ def backward(
             jnp.int32(0), stencil.segments, run_segment, (rows, cell, checkpoint, events)
         )
 
-    carry = (empty_rows(boxes), jnp.zeros(lattice.rank, jnp.int32), filtered.segments, chain.forced)
+    carry = (
+        empty_rows(boxes, keep=True),
+        jnp.zeros(lattice.rank, jnp.int32),
+        filtered.segments,
+        chain.forced,
+    )
     _, cell, _, events = jax.lax.fori_loop(jnp.int32(0), boxes.count, run_slab, carry)
     return boxes.origins[0] + (cell[:, None] * lattice.basis).sum(axis=0), events
 
@@ -72,13 +77,14 @@ def _step_back(
     """The cell and state before an epoch, and the reaction that fired at it."""
     chain, lattice, box = stencil.chain, stencil.boxes.lattice, stencil.grid
     state = state - forced_change(chain, stencil.boxes, epoch)
-    index = (step + 1) * stencil.boxes.cells + box.index(list(cell))
-    mass = at(rows, index)
+    index = box.index(list(cell))
+    mass = stencil.mass_before(rows, step, index)
     running = [jnp.where(mass > 0, mass * chain.stay(stencil.slab, epoch, list(state)), 0.0)]
     for reaction, jump in zip(lattice.reactions, stencil.jumps, strict=True):
         weight = chain.jump(stencil.slab, epoch, reaction, before(list(state), lattice.changes[reaction]))
-        has_source = box.holds(list(cell - lattice.shifts[reaction]))
-        running.append(running[-1] + jnp.where(has_source, weight * at(rows, index - jump), 0.0))
+        mass = stencil.mass_before(rows, step, index - jump)
+        has_source = box.holds(list(cell - lattice.shifts[reaction])) & (mass > 0)
+        running.append(running[-1] + jnp.where(has_source, weight * mass, 0.0))
     threshold = uniform * running[-1]
     choice = sum(((total < threshold).astype(jnp.int32) for total in running[:-1]), jnp.int32(0))
     reaction = at(jnp.array([NO_EVENT, *lattice.reactions], jnp.int32), choice)

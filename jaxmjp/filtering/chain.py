@@ -37,7 +37,10 @@ class AbstractChain(eqx.Module):
 
     @abstractmethod
     def jump(self, slab: Any, epoch: Any, reaction: int, states: States) -> Float[Array, "*cells"]:
-        """Weight of a free reaction firing, given the state before the epoch. Finite, not negative."""
+        """Weight of a free reaction firing, given the state before the epoch.
+
+        It must be finite and not negative wherever `stay` is not NaN.
+        """
 
     @abstractmethod
     def leave(self, slab: Any, states: States) -> Float[Array, "*cells"]:

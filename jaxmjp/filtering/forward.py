@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 from ..loops import at, put
 from .boxes import Boxes, Grid, grid
 from .chain import AbstractChain
-from .stencil import SEGMENT, Stencil, empty_rows
+from .stencil import SEGMENT, Rows, Stencil, empty_rows
 
 
 class Filtered(NamedTuple):
@@ -34,7 +34,7 @@ def empty_filtered(boxes: Boxes, epochs: int, passes: int = 1) -> Filtered:
 def forward(chain: AbstractChain, boxes: Boxes, earlier: Filtered | None = None) -> Filtered:
     """Checkpoints are appended to those of `earlier`, so that several passes can share one buffer."""
 
-    def run_slab(carry: tuple[Array, Array, Array, Filtered]) -> tuple[Array, Array, Array, Filtered]:
+    def run_slab(carry: tuple[Array, Rows, Array, Filtered]) -> tuple[Array, Rows, Array, Filtered]:
         slab, rows, row, filtered = carry
         stencil = Stencil(chain, boxes, slab)
         row = jnp.where(stencil.grid.real & chain.admits(slab, stencil.grid.coordinates), row, 0.0)
@@ -70,7 +70,7 @@ def forward(chain: AbstractChain, boxes: Boxes, earlier: Filtered | None = None)
     return jax.lax.while_loop(
         lambda carry: (carry[0] < boxes.count) & jnp.isfinite(carry[3].log_total),
         run_slab,
-        (jnp.int32(0), empty_rows(boxes), row, filtered),
+        (jnp.int32(0), empty_rows(boxes, keep=False), row, filtered),
     )[3]
 
 

@@ -18,12 +18,15 @@ from .staging import Staged
 SEGMENT = 32
 LONG_BLOCK = 128  # a multiple of every stencil's block
 
-Rows = Float[Array, " (SEGMENT+2)*cell"]
+# The rows before a segment's even epochs, and before its odd ones. XLA updates a buffer in place only if it
+# reads another, so epochs go back and forth between the two.
+Rows = tuple[Float[Array, " slot*cell"], Float[Array, " slot*cell"]]
 
 
-def empty_rows(boxes: Boxes) -> Rows:
+def empty_rows(boxes: Boxes, keep: bool) -> Rows:
     """Rows lie end to end, between two spare ones, so that a shifted read is a plain slice."""
-    return jnp.zeros((SEGMENT + 2) * boxes.cells)
+    size = (3 + keep * SEGMENT // 2) * boxes.cells
+    return jnp.zeros(size), jnp.zeros(size)
 
 
 def forced_change(chain: AbstractChain, boxes: Boxes, epoch: Any) -> Float[Array, " tracked"]:
@@ -66,20 +69,22 @@ class Stencil:
         self.offsets = self.grid.offsets(boxes.lattice)
         shifts = [list(boxes.lattice.shifts[reaction]) for reaction in boxes.lattice.reactions]
         self.jumps = [self.grid.index(shift) for shift in shifts]
-        self.has_source = [
-            self.grid.real
-            & self.grid.holds([c - s for c, s in zip(self.grid.coordinates, shift, strict=True)])
+        # The mass that a source must exceed: one comparison, where a mask would take three operations.
+        self.floors = [
+            jnp.where(
+                self.grid.real
+                & self.grid.holds([c - s for c, s in zip(self.grid.coordinates, shift, strict=True)]),
+                0.0,
+                jnp.inf,
+            )
             for shift in shifts
         ]
         # A row is updated block by block, as far as this slab's box reaches: padding costs nothing.
         self.block = min(boxes.cells, 16 if boxes.cells < 128 else 32 if boxes.cells < 1024 else 64)
         self.blocks = (self.grid.strides[0] * self.grid.widths[0] + self.block - 1) // self.block
         self.origin = at(boxes.origins, slab)
-        cells = (self.offsets, self.has_source)
-        self.weights = Staged(
-            self._weights, jax.tree.map(lambda row: row[0], cells), (self.first, self.origin)
-        )
-        self.of_cells = jax.vmap(self.weights.of_cell)(cells)
+        self.weights = Staged(self._weights, [row[0] for row in self.offsets], (self.first, self.origin))
+        self.of_cells = jax.vmap(self.weights.of_cell)(self.offsets)
 
     def states(self, origin: Float[Array, " tracked"]) -> Cells:
         return [origin[i] + offset for i, offset in enumerate(self.offsets)]
@@ -92,44 +97,62 @@ class Stencil:
     def run(
         self, segment: Any, rows: Rows, row: Array, origin: Array, keep: bool
     ) -> tuple[Rows, Array, Array]:
-        """The row and origin after a segment. With `keep`, slot j of `rows` holds the row before epoch j."""
-        cells, block = self.boxes.cells, self.block
-        begin, length = self.span(segment)
+        """The row and origin after a segment. With `keep`, `mass_before` can read each epoch's row."""
+        cells, (begin, length) = self.boxes.cells, self.span(segment)
 
-        def advance(step: Array, carry: tuple[Rows, Array, Array]) -> tuple[Rows, Array, Array]:
-            rows, row, origin = carry
-            place = (step + 1) * cells if keep else cells
-            rows = write_blockwise(rows, place, lambda part: part, [row], self.blocks * block)
-            of_epoch = self.weights.of_epoch((begin + step, origin))
+        def place(pair: Any) -> Any:
+            return (pair + 1) * cells if keep else cells
 
-            def update(number: Array, row: Array) -> Array:
-                start = jnp.minimum(number * block, cells - block)
-                of_cells = [read(values, start, block) for values in self.of_cells]
-                weights = jax.vmap(self.weights.mixed, (0, None), axis_size=block)(of_cells, of_epoch)
-                stay, jumps, held = weights
-                here = read(rows, place + start, block)
-                part = jnp.where(here > 0, here * stay, here)
-                for weight, jump in zip(jumps, self.jumps, strict=True):
-                    part += weight * read(rows, place + start - jump, block)
-                return write(row, start, part if held is None else jnp.where(part > 0, part * held, part))
+        def run_pair(pair: Array, carry: tuple[Rows, Array]) -> tuple[Rows, Array]:
+            (even, odd), origin = carry
+            epoch, both = begin + 2 * pair, 2 * pair + 1 < length
+            odd = self._run_epoch(epoch, origin, self.blocks, (even, place(pair)), (odd, place(pair)))
+            origin += forced_change(self.chain, self.boxes, epoch)
+            even = self._run_epoch(
+                epoch + 1, origin, both * self.blocks, (odd, place(pair)), (even, place(pair + 1))
+            )
+            return (even, odd), origin + both * forced_change(self.chain, self.boxes, epoch + 1)
 
-            row = jax.lax.fori_loop(jnp.int32(0), self.blocks, update, row)
-            return rows, row, origin + forced_change(self.chain, self.boxes, begin + step)
+        rows = write(rows[0], cells, row), rows[1]
+        rows, origin = jax.lax.fori_loop(jnp.int32(0), (length + 1) // 2, run_pair, (rows, origin))
+        even, odd = (read(part, place(length // 2), cells) for part in rows)
+        return rows, jnp.where(self.grid.real, jnp.where(length % 2 == 0, even, odd), 0.0), origin
 
-        return jax.lax.fori_loop(jnp.int32(0), length, advance, (rows, row, origin))
+    def mass_before(self, rows: Rows, step: Array, index: Array) -> Float[Array, ""]:
+        """In one cell, before the segment's epoch number `step`."""
+        even, odd = (at(part, ((step >> 1) + 1) * self.boxes.cells + index) for part in rows)
+        return jnp.where(step & 1 == 0, even, odd)
+
+    def _run_epoch(
+        self, epoch: Array, origin: Array, blocks: Array, source: tuple[Array, Any], target: tuple[Array, Any]
+    ) -> Array:
+        """`source` and `target` are each a buffer and the place of a row in it."""
+        block, of_epoch = self.block, self.weights.of_epoch((epoch, origin))
+
+        def update(number: Array, written: Array) -> Array:
+            start = jnp.minimum(number * block, self.boxes.cells - block)
+            of_cells = [read(values, start, block) for values in self.of_cells]
+            stay, weights, held = jax.vmap(self.weights.mixed, (0, None), axis_size=block)(of_cells, of_epoch)
+            here = read(source[0], source[1] + start, block)
+            part = jnp.where(here > 0, here * stay, here)
+            for weight, jump, floor in zip(weights, self.jumps, self.floors, strict=True):
+                mass = read(source[0], source[1] + start - jump, block)
+                part = jnp.where(mass > read(floor, start, block), part + weight * mass, part)
+            part = part if held is None else jnp.where(part > 0, part * held, part)
+            return write(written, target[1] + start, part)
+
+        return jax.lax.fori_loop(jnp.int32(0), blocks, update, target[0])
 
     def _weights(
-        self, cell: tuple[Cells, list[Array]], moment: tuple[Array, Array]
+        self, offsets: Cells, moment: tuple[Array, Array]
     ) -> tuple[Array, list[Array], Array | None]:
         """The weight of staying in a cell, of arriving there by each reaction, and of holding it."""
-        (offsets, has_sources), (epoch, origin), lattice = cell, moment, self.boxes.lattice
+        (epoch, origin), lattice = moment, self.boxes.lattice
         origin = origin if self.chain.drifts else self.origin
         states = [origin[i] + offset for i, offset in enumerate(offsets)]
         jumps = [
-            jnp.where(
-                has_source, self.chain.jump(self.slab, epoch, r, before(states, lattice.changes[r])), 0.0
-            )
-            for r, has_source in zip(lattice.reactions, has_sources, strict=True)
+            self.chain.jump(self.slab, epoch, r, before(states, lattice.changes[r]))
+            for r in lattice.reactions
         ]
         return self.chain.stay(self.slab, epoch, states), jumps, self.chain.hold(self.slab, epoch, states)
 

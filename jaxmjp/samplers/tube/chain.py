@@ -1,9 +1,12 @@
 """The uniformized chain inside a tube."""
 
 import functools
+from collections.abc import Iterable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ...filtering.chain import AbstractChain, States
@@ -44,12 +47,30 @@ class UniformizedChain(AbstractChain):
         )
 
     def stay(self, slab: Any, epoch: Any, states: States) -> Float[Array, "*cells"]:
+        return self._fixed_weight(self.forcible, slab, epoch, states)
+
+    def held_log_weight(self, slab: Any, first: Array, last: Array) -> Float[Array, ""]:
+        """Of the path's own epochs in a held slab, and of its row. The filter passes over both."""
+        changes = np.array(self.lattice.changes, float)
+        steps, row = jnp.asarray(np.vstack([0 * changes[:1], changes])), at(self.layout.knots.rows, slab)
+
+        def weigh(epoch: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            total, state = carry
+            weight = self._fixed_weight(range(len(changes)), slab, epoch, list(state))
+            return total + jnp.log(weight), state + at(steps, at(self.forced, epoch) + 1)
+
+        total, state = jax.lax.fori_loop(first, last, weigh, (jnp.zeros(()), at(self.layout.origins, slab)))
+        seen = self.target.row_log_likelihood(self.record, row, list(state), self.parameters)
+        return total + jnp.where(row >= 0, seen, 0.0)
+
+    def _fixed_weight(self, forcible: Iterable[int], slab: Any, epoch: Any, states: States) -> Array:
+        """Of the epoch's forced event, which is one of `forcible`, or else of no event."""
         target, t, scale = self.target, at(self.epochs.times, epoch), at(self.inverse_omega, slab)
         rates = target.model.rates(t, states, self.parameters)
         weight = 1 - sum(rates) * scale
-        valid = functools.reduce(jnp.minimum, rates, weight) >= 0
+        valid = functools.reduce(jnp.logical_and, [rate >= 0 for rate in rates]) & (weight >= 0)
         seen = at(self.epochs.seen, epoch)
-        for reaction in self.forcible:
+        for reaction in forcible:
             share = 1 - target.seen_probability(reaction, t, states, self.parameters)
             if reaction in target.reported:
                 valid &= ~jnp.isnan(share)
@@ -65,8 +86,7 @@ class UniformizedChain(AbstractChain):
         if self.forcible:
             scale = jnp.where(at(self.forced, epoch) < 0, scale, 0.0)
         scale = scale * (1 - self.target.seen_probability(reaction, t, states, self.parameters))
-        weight = self.target.model.rate(reaction, t, states, self.parameters) * scale
-        return jnp.where((weight > 0) & (weight <= 1), weight, 0.0)
+        return self.target.model.rate(reaction, t, states, self.parameters) * scale
 
     def weighs(self, slab: Any) -> Bool[Array, ""]:
         return (at(self.layout.knots.rows, slab) >= 0) & ~at(self.layout.held, slab)

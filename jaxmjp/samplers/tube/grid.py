@@ -54,8 +54,7 @@ def rate_bounds(
 
         return put(bounds, slab, (jax.vmap(on_piece) if axes else on_piece)(lower, upper).max())
 
-    bounds = jax.lax.fori_loop(jnp.int32(0), layout.knots.count, bound, jnp.zeros(len(starts)))
-    return jnp.where(layout.held, 0.0, bounds)
+    return jax.lax.fori_loop(jnp.int32(0), layout.knots.count, bound, jnp.zeros(len(starts)))
 
 
 class _Cursor(NamedTuple):
@@ -97,7 +96,7 @@ def draw_epochs(
             return at(omega, slab) - jnp.where(started, sum(model.rates(t, list(state), parameters)), 0.0)
 
         rate = at(omega, slab) if model.time_varying else spare_rate(time)
-        candidate = jnp.where(held | ~(rate > 0), jnp.inf, time + gap / rate)
+        candidate = jnp.where(rate > 0, time + gap / rate, jnp.inf)
         jump_time = jnp.where(event < path.count, at(path.times, event), jnp.inf)
         limit = jnp.where(started, knot, jnp.minimum(knot, path.start))
         is_jump = jump_time <= jnp.minimum(candidate, limit)

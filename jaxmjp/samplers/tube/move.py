@@ -92,15 +92,12 @@ class TubeMove(eqx.Module):
         )  # fmt: skip
         # Pooled parameters take every other sweep.
         apart = jnp.asarray(bool(space.pooled_names)) & ((state.sweep % 2 == 1) | (not self.moved))
-        outside = layouts.held.any(axis=1)
-        proposing = (request.proposals > 0) & ~together(apart, outside, jnp.any)
-        proposals = jnp.where(proposing.any(), request.proposals, 0).astype(jnp.int32)
+        proposals = request.proposals.astype(jnp.int32)
         positions, log_ratios, independent = self._members(
             keys[:, 1], target, state.position, request.independent, apart
         )
         number = jnp.arange(len(positions))
-        offered = proposing[:, None] & (number > 0) & (number <= proposals)
-        plausible = offered & together(apart, log_ratios > -jnp.inf, jnp.all)
+        plausible = (number > 0) & (number <= proposals) & together(apart, log_ratios > -jnp.inf, jnp.all)
         groups = Group(target.records, state.path, layouts, _values(space, positions, plausible))
         bounds = over(lambda group: passes.bounds(group, proposals), groups)
         rivals, omegas, begins, expected = self._dominate(groups, bounds, plausible, apart)
@@ -110,7 +107,7 @@ class TubeMove(eqx.Module):
         active = (rivals | (number == 0)) & bounded[:, None] & ~overflow
         uniforms = together(apart, streams.uniform(tour_seeds, 0), lambda uniforms, axis: uniforms[0])
         ensemble = Ensemble(passes, groups, timelines, active, log_ratios, proposals, apart, uniforms)
-        last = jnp.maximum(request.proposals - 1, 0)
+        last = jnp.maximum(proposals - 1, 0)
         scores, paths = ensemble.run(
             keys[:, 2], (number[:-1] == last) | request.wanted & (number[:-1] < last)
         )
@@ -121,7 +118,7 @@ class TubeMove(eqx.Module):
             | flag(Status.CAPPED, plausible & ~rivals)
         )
         chances = jnp.exp(jnp.minimum(scores.log_weights[:, 1:], 0)).sum(axis=1) / jnp.maximum(proposals, 1)
-        chance = jnp.where(proposing.any(), chances.mean(), jnp.nan)
+        chance = jnp.where(proposals > 0, chances.mean(), jnp.nan)
         tuning = Tuning(
             jnp.where(independent | apart, jnp.nan, chance),
             jnp.where(independent & ~apart, chance, jnp.nan),
@@ -130,7 +127,7 @@ class TubeMove(eqx.Module):
         )
         burst = Burst(_visited(space, positions, scores.visits), paths)
         state = State(*jax.tree.map(lambda leaf: at(leaf, last), burst), state.sweep)
-        return state, Info(chance, outside.any() & ~roaming, status, tuning), burst
+        return state, Info(chance, layouts.held.any() & ~roaming, status, tuning), burst
 
     def _dominate(
         self, groups: Group, bounds: Float[Array, "group member slab"], plausible: Array, apart: Array

@@ -65,7 +65,9 @@ class Passes(NamedTuple):
         def fill(member: Array, table: Array) -> Array:
             values = _member(group.members, member)
             bounds = rate_bounds(self.target.model, self.lattice, layout, begin, values)
-            return put(table, member, jnp.maximum(self.inflation * bounds, floor))
+            # With nothing to compare, a held slab needs no virtual times. A roaming one can be very long.
+            idle = layout.held & (proposals == 0)
+            return put(table, member, jnp.where(idle, 0.0, jnp.maximum(self.inflation * bounds, floor)))
 
         return jax.lax.fori_loop(
             jnp.int32(0), proposals + 1, fill, jnp.zeros((len(starts), len(layout.held)))
@@ -92,11 +94,29 @@ class Passes(NamedTuple):
         """A forward pass under one member, whose total is zero unless it is `active`. Member 0 goes first."""
         chain, boxes = self._engine_input(group, timeline, member, active)
         filtered = forward(chain, boxes, kept.latest._replace(segments=kept.own_segments))
+        held, slabs = (
+            group.layout.held & (timeline.omega > 0),
+            jnp.arange(len(timeline.omega), dtype=jnp.int32),
+        )
+
+        def next_held(slab: Any) -> Array:
+            return jnp.where(held & active & (slabs > slab), slabs, len(slabs)).min()
+
+        def add_held(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            slab, total = carry
+            span = at(boxes.first, slab), at(timeline.slab_ends, slab)
+            return next_held(slab), total + chain.held_log_weight(slab, *span)
+
+        _, log_total = jax.lax.while_loop(
+            lambda carry: (carry[0] < len(slabs)) & jnp.isfinite(carry[1]),
+            add_held,
+            (next_held(-1), filtered.log_total),
+        )
         if self.target.unknown_start:
             epochs = timeline.epochs
             active &= ~((epochs.reactions >= 0) & (epochs.times < chain.parameters[START])).any()
         return Kept(
-            filtered._replace(log_total=jnp.where(active, filtered.log_total, -jnp.inf)),
+            filtered._replace(log_total=jnp.where(active, log_total, -jnp.inf)),
             jnp.where(member == 0, filtered.segments, kept.own_segments),
             jnp.where(member == 0, filtered.exits, kept.own_exits),
         )

@@ -25,7 +25,7 @@ class Layout(NamedTuple):
     margins: Int[Array, "slab axis"]
     shifts: Int[Array, "slab axis"]
     resets: Bool[Array, "slab axis"]
-    least_drift: Float[Array, "slab tracked"]  # how far forced events carry the box within the slab
+    least_drift: Float[Array, "slab tracked"]  # how far the events that are kept carry the box
     most_drift: Float[Array, "slab tracked"]
 
 
@@ -60,6 +60,7 @@ def lay_out(
     held = ((least < lower) | (most >= lower + widths)).any(axis=1) & (jnp.arange(len(lower)) < knots.count)
     keep = held[:, None]
     lower = jnp.where(keep, entries, lower)
+    strays = [jnp.where(keep, extreme - entries, 0)[:, :, None] * lattice.basis for extreme in (least, most)]
     return Layout(
         knots,
         held,
@@ -68,8 +69,8 @@ def lay_out(
         jnp.where(keep, 0, margins),
         jnp.where(resets, 0, jnp.where(keep, exits, lower)) - jnp.roll(lower, -1, axis=0),
         resets,
-        least_base - bases,
-        most_base - bases,
+        least_base - bases + jnp.minimum(*strays).sum(axis=1),
+        most_base - bases + jnp.maximum(*strays).sum(axis=1),
     )
 
 
