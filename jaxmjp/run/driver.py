@@ -41,7 +41,7 @@ def sample(
     progress: bool = True,
     thin: int | None = None,
     target_ess: float | None = None,
-    paths: int = 250,
+    paths: int = 125,
     checkpoint: str | os.PathLike | None = None,
     memory_limit: float = MEMORY_LIMIT,
     devices: Sequence[Any] | None = None,

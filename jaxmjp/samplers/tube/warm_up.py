@@ -19,9 +19,8 @@ from .tuner import Tuner
 # Sweeps of all chains together in each round, and the sweeps between two attempts to leave the tube.
 ROUNDS = (32, 48, 80, 160, 320, 576, 576, 768, 768, 1024, 1024, 2048, 2048, 4096)
 EARLY_ROUNDS = 3
-BUSY_PERIOD, PERIOD, BURST_PERIOD = 4, 20, 40
-BURST = 4
-# Independent proposals must be accepted this often for bursts, and to stand in for the update given the path.
+BUSY_PERIOD, PERIOD, BURST_PERIOD = 4, 20, 56
+# Independent proposals that are accepted this often come in bursts, and need no update given the path.
 GOOD_JUMP_RATE = 0.4
 # The ESS that the last round must reach: more where sweeps are cheap, up to these nanoseconds.
 ENOUGH_ESS = {2e6: 150, 5e7: 80, np.inf: 45}
@@ -96,7 +95,7 @@ def _assemble(
     path = path.resized(padding.capacity)
     scales = np.sqrt(np.diag(tuners[0].covariance))
     if alone and not early and tuners[0].jump_rate > GOOD_JUMP_RATE:
-        schedule = BURST_PERIOD, BURST_PERIOD, BURST
+        schedule = BURST_PERIOD, BURST_PERIOD, LONGEST_BURST
     else:
         schedule = BUSY_PERIOD if early or joint is not None else PERIOD, 1, 1
     kernel = TubeKernel(target, moves, joint, scales, *np.array(schedule, np.int32))
