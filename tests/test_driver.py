@@ -33,7 +33,10 @@ def queue(counts=(4, 6, 3), prior="Gamma(6, 10)"):
 
 def run(problem=None, seed=0, **options):
     return mjp.sample(
-        problem or queue(), key=jax.random.key(seed), progress=False, **{"draws": 200, "paths": 200, **options}
+        problem or queue(),
+        key=jax.random.key(seed),
+        progress=False,
+        **{"draws": 200, "paths": 200, **options},
     )
 
 

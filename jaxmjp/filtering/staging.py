@@ -19,7 +19,7 @@ class Staged:
 
     def __init__(self, function: Callable[[Any, Any], Any], cell: Any, epoch: Any):
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(cell, epoch)
-        self.jaxpr, self.structure = closed.jaxpr, jax.tree.structure(shapes)
+        self.jaxpr, self.shapes = closed.jaxpr, shapes
         count = len(jax.tree.leaves(cell))
         self.inputs = {CONSTANT: [], CELL: self.jaxpr.invars[:count], EPOCH: self.jaxpr.invars[count:]}
         stage_of = {v: stage for stage, inputs in self.inputs.items() for v in inputs}
@@ -52,7 +52,7 @@ class Staged:
 
     def mixed(self, of_cell: list[Any], of_epoch: list[Any]) -> Any:
         inputs = [*self.handed_on[CELL], *self.handed_on[EPOCH]]
-        return self.structure.unflatten(
+        return jax.tree.structure(self.shapes).unflatten(
             self._with_constants(BOTH, inputs, of_cell + of_epoch, self.jaxpr.outvars)
         )
 

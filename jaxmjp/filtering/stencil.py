@@ -21,6 +21,7 @@ LONG_BLOCK = 128  # a multiple of every stencil's block
 # The rows before a segment's even epochs, and before its odd ones. XLA updates a buffer in place only if it
 # reads another, so epochs go back and forth between the two.
 Rows = tuple[Float[Array, " slot*cell"], Float[Array, " slot*cell"]]
+Row = tuple[Float[Array, " slot*cell"], Any]  # one of these buffers, and a place in it
 
 
 def empty_rows(boxes: Boxes, keep: bool) -> Rows:
@@ -84,6 +85,7 @@ class Stencil:
         self.blocks = (self.grid.strides[0] * self.grid.widths[0] + self.block - 1) // self.block
         self.origin = at(boxes.origins, slab)
         self.weights = Staged(self._weights, [row[0] for row in self.offsets], (self.first, self.origin))
+        self.holds = self.weights.shapes[2] is not None
         self.of_cells = jax.vmap(self.weights.of_cell)(self.offsets)
 
     def states(self, origin: Float[Array, " tracked"]) -> Cells:
@@ -103,18 +105,19 @@ class Stencil:
         def place(pair: Any) -> Any:
             return (pair + 1) * cells if keep else cells
 
-        def run_pair(pair: Array, carry: tuple[Rows, Array]) -> tuple[Rows, Array]:
-            (even, odd), origin = carry
+        def run_pair(pair: Array, carry: tuple[Rows, Array, Array]) -> tuple[Rows, Array, Array]:
+            (even, odd), origin, held = carry
             epoch, both = begin + 2 * pair, 2 * pair + 1 < length
-            odd = self._run_epoch(epoch, origin, self.blocks, (even, place(pair)), (odd, place(pair)))
+            here, there = place(pair), place(pair + 1)
+            odd, held = self._run_epoch(epoch, origin, self.blocks, (even, here), (odd, here), held)
             origin += forced_change(self.chain, self.boxes, epoch)
-            even = self._run_epoch(
-                epoch + 1, origin, both * self.blocks, (odd, place(pair)), (even, place(pair + 1))
+            even, held = self._run_epoch(
+                epoch + 1, origin, both * self.blocks, (odd, here), (even, there), held
             )
-            return (even, odd), origin + both * forced_change(self.chain, self.boxes, epoch + 1)
+            return (even, odd), origin + both * forced_change(self.chain, self.boxes, epoch + 1), held
 
-        rows = write(rows[0], cells, row), rows[1]
-        rows, origin = jax.lax.fori_loop(jnp.int32(0), (length + 1) // 2, run_pair, (rows, origin))
+        carry = (write(rows[0], cells, row), rows[1]), origin, jnp.zeros(cells * self.holds)
+        rows, origin, _ = jax.lax.fori_loop(jnp.int32(0), (length + 1) // 2, run_pair, carry)
         even, odd = (read(part, place(length // 2), cells) for part in rows)
         return rows, jnp.where(self.grid.real, jnp.where(length % 2 == 0, even, odd), 0.0), origin
 
@@ -124,24 +127,36 @@ class Stencil:
         return jnp.where(step & 1 == 0, even, odd)
 
     def _run_epoch(
-        self, epoch: Array, origin: Array, blocks: Array, source: tuple[Array, Any], target: tuple[Array, Any]
-    ) -> Array:
-        """`source` and `target` are each a buffer and the place of a row in it."""
+        self, epoch: Array, origin: Array, blocks: Array, source: Row, target: Row, held: Array
+    ) -> tuple[Array, Array]:
+        """The buffer of `target`, and `held`, which is only room to work in."""
         block, of_epoch = self.block, self.weights.of_epoch((epoch, origin))
 
-        def update(number: Array, written: Array) -> Array:
+        def weights_at(number: Array) -> tuple[Array, Any]:
             start = jnp.minimum(number * block, self.boxes.cells - block)
             of_cells = [read(values, start, block) for values in self.of_cells]
-            stay, weights, held = jax.vmap(self.weights.mixed, (0, None), axis_size=block)(of_cells, of_epoch)
+            return start, jax.vmap(self.weights.mixed, (0, None), axis_size=block)(of_cells, of_epoch)
+
+        # A loop of its own: past a certain size of body, LLVM no longer sees that the reads are contiguous.
+        def hold(number: Array, row: Array) -> Array:
+            start, (_, _, held) = weights_at(number)
+            return write(row, start, held)
+
+        if self.holds:
+            held = jax.lax.fori_loop(jnp.int32(0), blocks, hold, held)
+
+        def update(number: Array, written: Array) -> Array:
+            start, (stay, weights, _) = weights_at(number)
             here = read(source[0], source[1] + start, block)
             part = jnp.where(here > 0, here * stay, here)
             for weight, jump, floor in zip(weights, self.jumps, self.floors, strict=True):
                 mass = read(source[0], source[1] + start - jump, block)
                 part = jnp.where(mass > read(floor, start, block), part + weight * mass, part)
-            part = part if held is None else jnp.where(part > 0, part * held, part)
+            if self.holds:
+                part = jnp.where(part > 0, part * read(held, start, block), part)
             return write(written, target[1] + start, part)
 
-        return jax.lax.fori_loop(jnp.int32(0), blocks, update, target[0])
+        return jax.lax.fori_loop(jnp.int32(0), blocks, update, target[0]), held
 
     def _weights(
         self, offsets: Cells, moment: tuple[Array, Array]

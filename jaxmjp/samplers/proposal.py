@@ -34,19 +34,19 @@ class Proposal(eqx.Module):
         self, key: PRNGKeyArray, position: Float[Array, " size"]
     ) -> tuple[Float[Array, " size"], Float[Array, ""]]:
         """A new position, and the log of the ratio of the backward to the forward proposal density."""
-        return self.draw_with_kind(key, position, self.independent)[:2]
+        return self.draw_with_kind(key, position)[:2]
 
     def draw_with_kind(
-        self, key: PRNGKeyArray, position: Float[Array, " size"], chance: ArrayLike
+        self, key: PRNGKeyArray, position: Float[Array, " size"], chance: ArrayLike | None = None
     ) -> tuple[Array, Array, Bool[Array, ""]]:
-        """As `draw`, but with this `chance` of the independent draw, and whether it was that."""
+        """As `draw`, and whether the draw was the independent one. `chance` overrides `independent`."""
         size = len(self.mean)
         if not size:
             return position, jnp.zeros(()), jnp.array(False)
         normals = jax.random.normal(key, (size + DEGREES_OF_FREEDOM + 1,))
         direction = (self.root * normals[:size]).sum(axis=1)
         fresh = jnp.add(self.mean, direction / jnp.sqrt(jnp.mean(normals[size:-1] ** 2)))
-        independent = jax.scipy.special.ndtr(normals[-1]) <= chance
+        independent = jax.scipy.special.ndtr(normals[-1]) <= (self.independent if chance is None else chance)
         return (
             jnp.where(independent, fresh, position + self.step * direction),
             jnp.where(independent, self._log_density(position) - self._log_density(fresh), 0.0),
