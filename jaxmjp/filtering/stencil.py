@@ -140,7 +140,7 @@ class Stencil:
         # A loop of its own: past a certain size of body, LLVM no longer sees that the reads are contiguous.
         def hold(number: Array, row: Array) -> Array:
             start, (_, _, held) = weights_at(number)
-            return write(row, start, held)
+            return write(row, start, jnp.abs(held))  # XLA does not vectorise a bare copy
 
         if self.holds:
             held = jax.lax.fori_loop(jnp.int32(0), blocks, hold, held)

@@ -184,24 +184,26 @@ class PoissonCounts(AbstractCompensatedKernel):
         return poisson(gap.seed, slack * gap.ceiling * (gap.end - gap.begin))
 
     def hold(self, rates: Intensities, gap: Gap, summary: Array, states: Counts) -> Array:
-        slack = _slack(rates, rates.constants, gap.begin, states, gap.ceiling)
+        # Each branch finds the slack for itself, so that it is one loop over the cells.
+        def slack() -> Array:
+            return _slack(rates, rates.constants, gap.begin, states, gap.ceiling)
 
         def by_squaring() -> Array:
-            power, base = 1 + 0 * slack, slack
+            power = 1 + 0 * (base := slack())
             for bit in range(_BITS):
                 power, base = jnp.where(summary >> bit & 1, power * base, power), base * base
             return power
 
-        return jax.lax.cond(summary < 2**_BITS, by_squaring, lambda: jnp.exp(summary * log(slack)))
+        return jax.lax.cond(summary < 2**_BITS, by_squaring, lambda: jnp.exp(summary * log(slack())))
 
 
-_BITS = 3
+_BITS = 5
 
 
 def _slack(rates: Intensities, clock: Array, t: Array, states: Counts, ceiling: Array) -> Array:
     """1 - (|Q| + ψ) / Ω, or NaN where Ω does not dominate."""
     share = jnp.add(*rates.at(clock, t, states)) * (1 / ceiling)
-    return jnp.where(share <= ROUNDING, jnp.maximum(1 - share, 0.0), jnp.nan)
+    return jnp.where(share <= ROUNDING, jnp.where(share < 1, 1 - share, 0.0), jnp.nan)
 
 
 def poisson(seed: Seed, mean: Array) -> Array:

@@ -129,9 +129,7 @@ class PaperChain(AbstractChain):
         step: Steps = pick(self.steps, epoch)
         unseen = 1 - self.target.seen_probability(reaction, step.gap.begin, states, self.rates.parameters)
         weight = self.rates.term(reaction, self._clock(step), step.gap.begin, states) * unseen
-        return jnp.where((weight > 0) & (weight < jnp.inf), weight, 0.0) * jnp.where(
-            step.free, step.scale, 0.0
-        )
+        return weight * jnp.where(step.free, step.scale, 0.0)
 
     def hold(self, slab: Any, epoch: Any, states: States) -> Array:
         step: Steps = pick(self.steps, epoch)
