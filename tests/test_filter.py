@@ -20,6 +20,7 @@ from jaxmjp.filtering.forward import forward
 from jaxmjp.filtering.lattice import Lattice, free_lattice
 from jaxmjp.filtering.stencil import SEGMENT
 from jaxmjp.loops import fused
+from jaxmjp.paths.streams import seed_of
 
 # Tracked: X, and a counter C of reaction 0 that resets. Reaction 2 is only ever forced.
 CHANGES = ((2, 1), (-1, 0), (3, 0))
@@ -123,7 +124,12 @@ def test_backward_draws_each_path_in_proportion_to_its_weight():
     setting = ([0, -1, 0, 1], [(4, 3), (6, 2), (4, 2), (3, 3)], 0.4)
     chain, boxes = engine_input(*setting)
     keys = jax.random.split(jax.random.key(0), 60_000)
-    draw = jax.jit(jax.vmap(lambda key: fused(lambda: backward(key, chain, boxes, forward(chain, boxes)))))
+
+    @jax.jit
+    @jax.vmap
+    def draw(key):
+        return fused(lambda: backward(seed_of(key), chain, boxes, forward(chain, boxes)))
+
     counts = defaultdict(int)
     for initial, events in zip(*(part.tolist() for part in draw(keys)), strict=True):
         counts[int(initial[0]), tuple(events)] += 1

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
 from ..loops import at, put
 from ..paths import streams
@@ -16,14 +16,13 @@ from .stencil import Rows, Stencil, before, empty_rows, forced_change
 
 
 def backward(
-    key: PRNGKeyArray, chain: AbstractChain, boxes: Boxes, filtered: Filtered
+    seed: streams.Seed, chain: AbstractChain, boxes: Boxes, filtered: Filtered
 ) -> tuple[Float[Array, " tracked"], Int[Array, " epoch"]]:
     """The initial state, and the reaction that fires at each epoch, or `NO_EVENT`.
 
     Epochs that belong to no slab keep their entry of `chain.forced`. `filtered.log_total` must be finite.
     """
     lattice = boxes.lattice
-    seed = streams.seed_of(key)
 
     def run_slab(done: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         rows, cell, checkpoint, events = carry

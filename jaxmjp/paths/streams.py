@@ -33,3 +33,8 @@ def uniform(seed: Seed, index: Any) -> Float[Array, "..."]:
 
 def exponential(seed: Seed, index: Any) -> Float[Array, "..."]:
     return -jnp.log(uniform(seed, index))
+
+
+def normal(seed: Seed, index: Any) -> Float[Array, "..."]:
+    """By Box and Muller's method, from the stream's numbers at `2 * index` and the next."""
+    return jnp.sqrt(2 * exponential(seed, 2 * index)) * jnp.cos(2 * jnp.pi * uniform(seed, 2 * index + 1))

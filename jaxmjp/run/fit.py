@@ -28,8 +28,7 @@ from .posterior import Posterior
 from .resuming import restored_states, resume_arrays
 from .start import find_start
 
-# Thinning aims a little above the 0.2 effective draws a draw that is promised, as its estimate is noisy.
-ESS_PER_DRAW = 0.27
+ESS_PER_DRAW = 0.2
 MOST_THINNING = 500
 PILOT_ESS = 50
 PILOT_SWEEPS = (128, 512, 2048, 8192)
@@ -188,5 +187,7 @@ def _thinning(tuned: Tuned, key: PRNGKeyArray) -> Routine[tuple[Tuned, int]]:
     assert series is not None
     if not np.ptp(series):
         return tuned, 1
-    sweeps_per_effective_draw = series[..., 0].size / max(least_ess(series), 1)
+    ess = max(least_ess(series), 1)
+    # The estimate is noisy, and a short pilot can miss a sticky spell, so a small ESS gets more margin.
+    sweeps_per_effective_draw = series[..., 0].size / ess * (1 + 5 / np.sqrt(max(ess, PILOT_ESS)))
     return tuned, min(int(np.ceil(ESS_PER_DRAW * sweeps_per_effective_draw)), MOST_THINNING)

@@ -24,10 +24,12 @@ from .labels import Labels
 if TYPE_CHECKING:
     import xarray
 
+BLOCK = 1024
+
 
 @eqx.filter_jit
-def _constrain(space: ParameterSpace, positions: Float[ArrayLike, "chain draw size"]) -> dict[str, Array]:
-    return jax.vmap(jax.vmap(space.constrain))(jnp.asarray(positions))
+def _constrain(space: ParameterSpace, positions: Float[ArrayLike, "draw size"]) -> dict[str, Array]:
+    return jax.vmap(space.constrain)(jnp.asarray(positions))
 
 
 class Posterior:
@@ -79,9 +81,15 @@ class Posterior:
     @functools.cached_property
     def draws(self) -> dict[str, Float[np.ndarray, "chain draw ..."]]:
         """Each free parameter. A pooled one has a last axis of groups; a free start time is "start"."""
-        space = self.problem.target.space
-        values = _constrain(space, self.positions)
-        return {name: np.asarray(values[name]) for name in (*space.names, *space.pooled_names)}
+        space, (chains, draws, size) = self.problem.target.space, self.positions.shape
+        # In blocks of one size, so that a run of another length compiles nothing.
+        flat = np.pad(self.positions.reshape(chains * draws, size), ((0, BLOCK), (0, 0)))
+        blocks = [_constrain(space, flat[i : i + BLOCK]) for i in range(0, chains * draws, BLOCK)]
+        joined = {
+            name: np.concatenate([block[name] for block in blocks])
+            for name in (*space.names, *space.pooled_names)
+        }
+        return {name: v[: chains * draws].reshape(chains, draws, *v.shape[1:]) for name, v in joined.items()}
 
     def states(self, times: Any, group: Any = None) -> dict[str, Int[np.ndarray, "chain kept time"]]:
         """Each species after any events at `times`, which are numbers or dates.

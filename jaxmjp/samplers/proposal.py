@@ -1,10 +1,11 @@
 """Proposals for parameters: a heavy-tailed independent draw, mixed with a random walk."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from ..paths import streams
 
 DEGREES_OF_FREEDOM = 8
 
@@ -31,22 +32,19 @@ class Proposal(eqx.Module):
         self.independent = np.asarray(independent, float)
 
     def draw(
-        self, key: PRNGKeyArray, position: Float[Array, " size"]
-    ) -> tuple[Float[Array, " size"], Float[Array, ""]]:
-        """A new position, and the log of the ratio of the backward to the forward proposal density."""
-        return self.draw_with_kind(key, position)[:2]
+        self, seed: streams.Seed, position: Float[Array, " size"], chance: ArrayLike | None = None
+    ) -> tuple[Float[Array, " size"], Float[Array, ""], Bool[Array, ""]]:
+        """A new position, the log ratio of the backward to the forward density, and if it was independent.
 
-    def draw_with_kind(
-        self, key: PRNGKeyArray, position: Float[Array, " size"], chance: ArrayLike | None = None
-    ) -> tuple[Array, Array, Bool[Array, ""]]:
-        """As `draw`, and whether the draw was the independent one. `chance` overrides `independent`."""
+        `chance` overrides `independent`.
+        """
         size = len(self.mean)
         if not size:
             return position, jnp.zeros(()), jnp.array(False)
-        normals = jax.random.normal(key, (size + DEGREES_OF_FREEDOM + 1,))
+        normals = streams.normal(streams.branch(seed, 0), jnp.arange(size + DEGREES_OF_FREEDOM))
         direction = (self.root * normals[:size]).sum(axis=1)
-        fresh = jnp.add(self.mean, direction / jnp.sqrt(jnp.mean(normals[size:-1] ** 2)))
-        independent = jax.scipy.special.ndtr(normals[-1]) <= (self.independent if chance is None else chance)
+        fresh = jnp.add(self.mean, direction / jnp.sqrt(jnp.mean(normals[size:] ** 2)))
+        independent = streams.uniform(seed, 1) < (self.independent if chance is None else chance)
         return (
             jnp.where(independent, fresh, position + self.step * direction),
             jnp.where(independent, self._log_density(position) - self._log_density(fresh), 0.0),

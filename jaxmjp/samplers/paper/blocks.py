@@ -5,21 +5,22 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int
 
 from ...filtering.lattice import Lattice
 from ...loops import over
+from ...paths.streams import Seed, branch
 from .chain import Steps
 from .knots import WITHIN
 from .layout import Slabs
 
 # The log of the total weight, the initial tracked state, and the event at each epoch.
 Sampled = tuple[Float[Array, ""], Float[Array, " tracked"], Int[Array, " epoch"]]
-Filter = Callable[[PRNGKeyArray, Steps, Slabs, Array, Array | None], Sampled]
+Filter = Callable[[Seed, Steps, Slabs, Array, Array | None], Sampled]
 
 
 def side_by_side(
-    key: PRNGKeyArray,
+    seed: Seed,
     run: Filter,
     lattice: Lattice,
     steps: Steps,
@@ -47,7 +48,7 @@ def side_by_side(
         )
         pinned = knots.bases[begin - 1, 1] + (knots.position[begin - 1][:, None] * lattice.basis).sum(axis=0)
         pinned = jnp.where(block == 0, jnp.nan, pinned)
-        return run(jax.random.fold_in(key, block), window(steps, first), own, fits * (end - begin), pinned)
+        return run(branch(seed, block), window(steps, first), own, fits * (end - begin), pinned)
 
     totals, initials, events = over(run_block, blocks, begins, ends, firsts)
     owners = jnp.searchsorted(firsts, jnp.arange(capacity), side="right") - 1

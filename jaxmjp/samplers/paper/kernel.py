@@ -18,7 +18,7 @@ from ...observations.record import Record
 from ...paths.epochs import drop_virtual
 from ...paths.intensities import Intensities
 from ...paths.path import Path
-from ...paths.streams import branch, seed_of
+from ...paths.streams import Seed, branch, seed_of
 from ...target import Target
 from ..base import AbstractKernel, Info, State, Status, flag
 from ..rates import update_parameters
@@ -107,8 +107,7 @@ class GibbsKernel(AbstractKernel):
     def _new_path(
         self, key: PRNGKeyArray, rates: Intensities, record: Record, group: Array, path: Path
     ) -> Any:
-        lattice, (layout_key, path_key) = self.geometry.lattice, jax.random.split(key)
-        seed = seed_of(layout_key)
+        lattice, seed = self.geometry.lattice, seed_of(key)
         layout = self._lay_out(branch(seed, 0), rates, record, group, path)
         epochs = layout.candidates.epochs
         too_long = epochs.count > path.capacity
@@ -116,7 +115,7 @@ class GibbsKernel(AbstractKernel):
         count = jnp.where(too_long | too_wide | ~layout.valid, 0, layout.used)
         steps = steps_of(branch(seed, 1), self.kernel, rates, lattice, record, layout, count)
 
-        def run(key: PRNGKeyArray, steps: Steps, slabs: Slabs, count: Array, pinned: Array | None) -> Sampled:
+        def run(seed: Seed, steps: Steps, slabs: Slabs, count: Array, pinned: Array | None) -> Sampled:
             boxes = boxes_of(lattice, slabs, count, self.cells)
             chain = PaperChain(
                 steps.forced,
@@ -136,15 +135,15 @@ class GibbsKernel(AbstractKernel):
             boxes = eqx.tree_at(
                 lambda b: b.count, boxes, jnp.where(jnp.isfinite(filtered.log_total), count, 0)
             )
-            return filtered.log_total, *backward(key, chain, boxes, filtered)
+            return filtered.log_total, *backward(seed, chain, boxes, filtered)
 
         if self.block_room and self.scheme and self.scheme.lag:
             sampled, fits = side_by_side(
-                path_key, run, lattice, steps, layout.slabs, count, self.scheme.lag, self.block_room
+                branch(seed, 2), run, lattice, steps, layout.slabs, count, self.scheme.lag, self.block_room
             )
             too_wide |= ~fits
         else:
-            sampled = run(path_key, steps, layout.slabs, count, None)
+            sampled = run(branch(seed, 2), steps, layout.slabs, count, None)
         total, initial, events = sampled
         ran = (count > 0) & ~too_wide
         status = flag(Status.EPOCH_OVERFLOW, too_long) | flag(Status.BOX_OVERFLOW, too_wide)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ...loops import over, select
 from ...observations.record import Record
+from ...paths.streams import seed_of
 from ...target import Target
 from ..base import AbstractKernel, Info, State, Status, flag
 from ..proposal import Proposal
@@ -120,7 +121,7 @@ class ParticleKernel(AbstractKernel):
         self, key: PRNGKeyArray, position: Array, local: Array, fresh: Array
     ) -> tuple[Array, Array, Array]:
         moved, shared = len(self.proposal.mean), len(self.target.space.names)
-        leading, log_ratio, independent = self.proposal.draw_with_kind(key, position[:moved])
+        leading, log_ratio, independent = self.proposal.draw(seed_of(key), position[:moved])
         stepped = position
         if self.target.space.pooled_names:
             noise = jax.random.normal(jax.random.fold_in(key, 1), self.local_scales.shape)

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, UInt64
 
 from ...loops import at, over, put, select
 from ...paths.path import Path
+from ...paths.streams import branch
 from .passes import Group, Kept, Passes, Timeline
 
 
@@ -58,7 +59,7 @@ class Ensemble(NamedTuple):
     apart: Bool[Array, ""]
     uniforms: Float[Array, " group"]
 
-    def run(self, keys: PRNGKeyArray, wanted: Bool[Array, " proposal"]) -> tuple[Scores, Path]:
+    def run(self, seeds: UInt64[Array, " group"], wanted: Bool[Array, " proposal"]) -> tuple[Scores, Path]:
         """With the paths of each `wanted` visit, which do not depend on what else is wanted."""
         slots, current = jnp.arange(len(wanted), dtype=jnp.int32), self.groups.path
 
@@ -68,17 +69,18 @@ class Ensemble(NamedTuple):
             slot = jnp.where(pending, slots, 0).max()
             scores = self._scored_for(slot, scores)
             working = together(self.apart, jnp.isfinite(scores.log_totals[:, 0]), jnp.all)
-            drawn = over(
-                lambda key, *rest: self.passes.redraw(jax.random.fold_in(key, slot), *rest),
-                keys, self.groups, self.timelines, scores.kept, at(scores.visits.T, slot), working,
-            )  # fmt: skip
+            inputs = self.groups, self.timelines, scores.kept, at(scores.visits.T, slot), working
+            drawn = over(self.passes.redraw, branch(seeds, slot), *inputs)
             paths = jax.tree.map(
                 lambda table, leaf: put(table, slot, leaf), paths, select(working, drawn, current)
             )
             return pending & (slots != slot), scores, paths
 
         kept = over(self.passes.nothing_kept, self.groups, self.timelines)
-        unknown, visits = jnp.full(self.active.shape, -jnp.inf), jnp.zeros((len(keys), len(slots)), jnp.int32)
+        unknown, visits = (
+            jnp.full(self.active.shape, -jnp.inf),
+            jnp.zeros((len(seeds), len(slots)), jnp.int32),
+        )
         nothing = Scores(jnp.int32(0), jnp.int32(0), kept, unknown, unknown, visits)
         paths = jax.tree.map(lambda leaf: jnp.zeros((len(slots), *leaf.shape), leaf.dtype), current)
         return jax.lax.while_loop(lambda carry: carry[0].any(), draw_path, (wanted, nothing, paths))[1:]

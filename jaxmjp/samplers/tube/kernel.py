@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ...loops import put
+from ...paths.streams import branch, seed_of
 from ...target import Target
 from ..base import AbstractKernel, Burst, Info, State
 from ..rates import update_parameters
@@ -72,17 +73,18 @@ class TubeKernel(AbstractKernel):
         wanted: Any = False,
     ) -> tuple[State, Info, Burst]:
         target, infos, bursts, end = self.target, [], [], state.sweep + length
-        *move_keys, joint_key, parameter_key = jax.random.split(key, len(self.moves) + 2)
+        move_key, parameter_key = jax.random.split(key)
+        *move_seeds, joint_seed = branch(seed_of(move_key), jnp.arange(len(self.moves) + 1))
         roaming = end % self.period == 0
         proposals = jnp.where(roaming | (not move_parameters), 0, length)
-        for move, move_key in zip(self.moves, move_keys, strict=True):
+        for move, seed in zip(self.moves, move_seeds, strict=True):
             chance = move.proposal.independent if independent is None else independent
-            state, info, burst = move(move_key, target, state, Request(roaming, proposals, chance, wanted))
+            state, info, burst = move(seed, target, state, Request(roaming, proposals, chance, wanted))
             infos.append(info)
             bursts.append(burst)
 
         def roam_jointly(state: State) -> tuple[State, Array]:
-            state, info, _ = cast(TubeMove, self.joint)(joint_key, target, state, Request(True, 0, 0.0))
+            state, info, _ = cast(TubeMove, self.joint)(joint_seed, target, state, Request(True, 0, 0.0))
             return state, info.status
 
         def update_given_path(state: State) -> tuple[State, Array]:

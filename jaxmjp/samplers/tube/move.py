@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, UInt64
 
 from ...filtering.lattice import Lattice
 from ...filtering.stencil import SEGMENT
@@ -66,10 +66,10 @@ class TubeMove(eqx.Module):
     most_proposals: int = eqx.field(static=True)
 
     def __call__(
-        self, key: PRNGKeyArray, target: Target, state: State, request: Request
+        self, seed: streams.Seed, target: Target, state: State, request: Request
     ) -> tuple[State, Info, Burst]:
         move, request = jax.tree.map(jnp.asarray, (self, request))
-        return fused(lambda: move._run(key, target, state, request))
+        return fused(lambda: move._run(seed, target, state, request))
 
     def memory(self, capacity: int) -> float:
         groups, slabs = self.tube.knots.times.shape
@@ -79,13 +79,11 @@ class TubeMove(eqx.Module):
         )
 
     def _run(
-        self, key: PRNGKeyArray, target: Target, state: State, request: Request
+        self, seed: streams.Seed, target: Target, state: State, request: Request
     ) -> tuple[State, Info, Burst]:
         space, passes = target.space, Passes(target, self.lattice, self.inflation, self.cells)
-        keys, roaming = jax.random.split(key, (target.groups, 3)), request.roaming
-        layout_seeds, epoch_seeds, tour_seeds = jax.vmap(
-            lambda key: streams.branch(streams.seed_of(key), jnp.arange(3)), out_axes=1
-        )(keys[:, 0])
+        seeds, roaming = streams.branch(seed, jnp.arange(5 * target.groups)), request.roaming
+        layout_seeds, proposal_seeds, epoch_seeds, tour_seeds, path_seeds = seeds.reshape(5, -1)
         layouts = over(
             lambda seed, *group: lay_out(seed, roaming, self.roaming_cells, self.lattice, *group),
             layout_seeds, self.tube, target.records, state.path,
@@ -94,7 +92,7 @@ class TubeMove(eqx.Module):
         apart = jnp.asarray(bool(space.pooled_names)) & ((state.sweep % 2 == 1) | (not self.moved))
         proposals = request.proposals.astype(jnp.int32)
         positions, log_ratios, independent = self._members(
-            keys[:, 1], target, state.position, request.independent, apart
+            proposal_seeds, target, state.position, request.independent, apart
         )
         number = jnp.arange(len(positions))
         plausible = (number > 0) & (number <= proposals) & together(apart, log_ratios > -jnp.inf, jnp.all)
@@ -109,7 +107,7 @@ class TubeMove(eqx.Module):
         ensemble = Ensemble(passes, groups, timelines, active, log_ratios, proposals, apart, uniforms)
         last = jnp.maximum(proposals - 1, 0)
         scores, paths = ensemble.run(
-            keys[:, 2], (number[:-1] == last) | request.wanted & (number[:-1] < last)
+            path_seeds, (number[:-1] == last) | request.wanted & (number[:-1] < last)
         )
         status = (
             flag(Status.EPOCH_OVERFLOW, overflow)
@@ -150,33 +148,38 @@ class TubeMove(eqx.Module):
         return rivals, *over_members(rivals)
 
     def _members(
-        self, keys: PRNGKeyArray, target: Target, position: Array, independent: Array, apart: Array
+        self, seeds: UInt64[Array, " group"], target: Target, position: Array, chance: Array, apart: Array
     ) -> tuple[Float[Array, "member size"], Float[Array, "group member"], Array]:
         """With each group's share of the log prior and proposal ratios, and the first proposal's kind."""
-        keys = jax.vmap(lambda key: jax.random.split(key, self.most_proposals), out_axes=1)(keys)
+        space = target.space
         proposed, log_ratios, kinds = jax.vmap(
-            lambda keys: self._propose(keys, target, position, independent, apart)
-        )(keys)
-        return jnp.concatenate([position[None], proposed]), jnp.pad(log_ratios.T, ((0, 0), (1, 0))), kinds[0]
+            lambda number: self._propose(streams.branch(seeds, number), space, position, chance, apart)
+        )(jnp.arange(self.most_proposals))
+        positions = jnp.concatenate([position[None], proposed])
+        priors = jax.vmap(space.log_prior)(positions)[:, None] / target.groups
+        if space.pooled_names:
+            priors = jnp.where(apart, jax.vmap(space.log_prior_by_group)(positions), priors)
+        return positions, jnp.pad(log_ratios + priors[1:] - priors[0], ((1, 0), (0, 0))).T, kinds[0]
 
     def _propose(
-        self, keys: PRNGKeyArray, target: Target, position: Array, chance: Array, apart: Array
+        self,
+        seeds: UInt64[Array, " group"],
+        space: ParameterSpace,
+        position: Array,
+        chance: Array,
+        apart: Array,
     ) -> tuple[Array, Float[Array, " group"], Array]:
-        space = target.space
         shared, by_group = space.split(position)
-        moved, log_ratio, independent = self.proposal.draw_with_kind(
-            keys[0], jnp.array([shared[i] for i in self.moved]), chance
+        moved, log_ratio, independent = self.proposal.draw(
+            seeds[0], jnp.array([shared[i] for i in self.moved]), chance
         )
-        shared = jnp.array(
-            [moved[self.moved.index(i)] if i in self.moved else u for i, u in enumerate(shared)]
-        )
-        proposed = jnp.concatenate([shared, by_group.ravel()])
-        log_ratios = (log_ratio + space.log_prior(proposed) - space.log_prior(position)) / target.groups
+        changed = [moved[self.moved.index(i)] if i in self.moved else u for i, u in enumerate(shared)]
+        proposed = jnp.concatenate([jnp.array(changed), by_group.ravel()])
+        log_ratios = jnp.full(space.groups, log_ratio / space.groups)
         if not space.pooled_names:
-            return proposed, jnp.full(target.groups, log_ratios), independent
-        by_group, group_ratios = jax.vmap(Proposal.draw)(self.group_proposal, keys, by_group)
-        regrouped = jnp.concatenate([position[: len(shared)], by_group.ravel()])
-        group_ratios += space.log_prior_by_group(regrouped) - space.log_prior_by_group(position)
+            return proposed, log_ratios, independent
+        by_group, group_ratios, _ = jax.vmap(Proposal.draw)(self.group_proposal, seeds, by_group)
+        regrouped = jnp.concatenate([shared, by_group.ravel()])
         return jnp.where(apart, regrouped, proposed), jnp.where(apart, group_ratios, log_ratios), independent
 
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int
 
 from ...filtering.backward import backward
 from ...filtering.boxes import Boxes
@@ -122,7 +122,7 @@ class Passes(NamedTuple):
         )
 
     def redraw(
-        self, key: PRNGKeyArray, group: Group, timeline: Timeline, kept: Kept, member: Array, active: Array
+        self, seed: streams.Seed, group: Group, timeline: Timeline, kept: Kept, member: Array, active: Array
     ) -> Path:
         """`member` is 0, or the one that was scored last."""
         chain, boxes = self._engine_input(group, timeline, member, active)
@@ -130,7 +130,7 @@ class Passes(NamedTuple):
             segments=jnp.where(member == 0, kept.own_segments, kept.latest.segments),
             exits=jnp.where(member == 0, kept.own_exits, kept.latest.exits),
         )
-        initial, events = backward(key, chain, boxes, filtered)
+        initial, events = backward(seed, chain, boxes, filtered)
         species = initial[: len(self.target.initial)]
         return drop_virtual(timeline.epochs, events, chain.parameters[START], group.record.end, species)
 
