@@ -14,6 +14,7 @@ SPARE = 1.3
 BLOCK_SPARE = 2.5  # several moves take that much longer to compile again
 # Idle cells are worth a compilation once they cost this many nanoseconds a sweep, and a quarter of it.
 WORTH_COMPILING = 2.5e6
+LARGE = 5e7  # cells times epochs; past this, memory matters more than sharing a compilation
 
 
 class Padding(NamedTuple):
@@ -51,13 +52,14 @@ def choose_padding(
     if reusable := [p for p in used if suits(p) and p.capacity <= max(8 * needed.capacity, 4096)]:
         return min(reusable)
     alone = tuners[0].target.groups == 1
+    steps = 4 if max(needed.cells) * needed.capacity > LARGE else 1
     padding = Padding(
         tuple(
-            bucket((SPARE if len(tuners) == 1 else BLOCK_SPARE) * cells, 32 if alone else 8)
+            bucket((SPARE if len(tuners) == 1 else BLOCK_SPARE) * cells, 32 if alone else 8, steps)
             for cells in needed.cells
         ),
         tuple(bucket(SPARE * slabs, 64 if alone else 16) for slabs in needed.slabs),
-        bucket(SPARE * needed.capacity, 2048 if alone else 64),
+        bucket(SPARE * needed.capacity, 2048 if alone else 64, steps),
     )
     if final and not suits(padding):
         padding = padding._replace(

@@ -21,6 +21,7 @@ PINNING = 0.9
 WALL_DISTANCE = {1: 5.2, 2: 4.2}
 # The cap on the integral of Ω, as a multiple of its usual value.
 CAP = 2.5
+MOST_SPARE_EPOCHS = 20_000
 WALK_ACCEPTANCE = 0.27
 KNOT_NANOSECONDS = 20  # for each cell
 
@@ -110,8 +111,9 @@ class Tuner:
 
     @property
     def epoch_room(self) -> float:
-        """Enough for the epochs of a typical group, even at the cap."""
-        epochs = (self.most_epochs + self.events - self.free_events) / self.target.groups
+        """Enough for the epochs of a typical group: even at the cap, unless that would waste much memory."""
+        free_epochs = min(self.most_epochs, 1.2 * self.epochs + MOST_SPARE_EPOCHS)
+        epochs = (free_epochs + self.events - self.free_events) / self.target.groups
         return epochs + 6 * np.sqrt(epochs)
 
     def move(self, cells: int, slabs: int, most_proposals: int = 1) -> TubeMove:
