@@ -20,7 +20,9 @@ def is_date(value: Any) -> bool:
 def read_times(times: Any, role: str) -> tuple[Float[np.ndarray, " time"], bool]:
     """The times as numbers, and whether they were dates."""
     array = np.atleast_1d(np.asarray(times))
-    dated = array.dtype.kind == "M" or (array.dtype.kind in "OU" and array.size > 0 and _looks_dated(array))
+    dated = array.dtype.kind == "M" or (
+        array.dtype.kind in "OU" and array.size > 0 and looks_dated(array.flat[0])
+    )
     try:
         if dated and array.dtype.kind != "M":
             for entry in array.flat:
@@ -39,9 +41,9 @@ def read_times(times: Any, role: str) -> tuple[Float[np.ndarray, " time"], bool]
     return numbers, dated
 
 
-def _looks_dated(array: np.ndarray) -> bool:
-    first = array.flat[0]
-    return is_date(first) or (isinstance(first, str) and first.count("-") >= 2 and first[:4].isdigit())
+def looks_dated(value: Any) -> bool:
+    """A date, or text that is meant as one."""
+    return is_date(value) or (isinstance(value, str) and value.count("-") >= 2 and value[:4].isdigit())
 
 
 def to_dates(days_since_1970: Any) -> np.ndarray:

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
-from scipy.stats import gaussian_kde
 
 from .errors import InputError, suggestion
 from .observations.blocks import EventObservations, IncidenceObservations, StateObservations
@@ -89,6 +88,8 @@ def forecast(
 
 def traces(posterior: Posterior, parameters: Sequence[str] | None = None) -> "Figure":
     """For each parameter, the draws of every chain in order, and their densities."""
+    from scipy.stats import gaussian_kde  # slow to import
+
     draws = _scalars(posterior, parameters, 12)
     figure, grid = _figure(len(draws), 2, (9, 0.5 + 1.7 * len(draws)), width_ratios=(3, 1), sharey="row")
     for (trace, density), (name, chains) in zip(grid, draws.items(), strict=True):

@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 from jaxtyping import Float
 
 from . import validation
-from .clock import Clock, is_date, read_times
+from .clock import Clock, looks_dated, read_times
 from .distributions import with_array_leaves
 from .errors import InputError, require_float64
 from .model.expression import Expression
@@ -98,7 +98,7 @@ class Problem(eqx.Module):
     def _read_start(self, start: Any) -> Any:
         if isinstance(start, str) and start == "unknown":
             return None
-        if _is_date(start):
+        if looks_dated(start):
             return np.zeros(())
         entry = _read_parameter(START, 0.0 if start is None else start)
         if isinstance(entry, Pooled) or (isinstance(entry, dist.Distribution) and entry.is_discrete):
@@ -106,18 +106,14 @@ class Problem(eqx.Module):
         return entry
 
 
-def _is_date(value: Any) -> bool:
-    return is_date(value) or (isinstance(value, str) and value.count("-") >= 2 and value[:4].isdigit())
-
-
 def _origin(blocks: tuple[AbstractObservations, ...], start: Any, end: Any) -> float | None:
     filled = [block for block in blocks if len(block.times)]
-    dated = {block.dated for block in filled} or {_is_date(end)}
-    if len(dated) > 1 or (_is_date(start) and dated == {False}):
+    dated = {block.dated for block in filled} or {looks_dated(end)}
+    if len(dated) > 1 or (looks_dated(start) and dated == {False}):
         raise InputError(
             "Some times are dates and some are numbers; use one kind for the data and the start."
         )
-    if _is_date(start):
+    if looks_dated(start):
         return float(read_times(start, "start")[0][0])
     return float(min(block.times.min() for block in filled)) if filled and dated == {True} else None
 

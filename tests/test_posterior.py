@@ -115,6 +115,16 @@ def test_with_no_free_parameter_a_frozen_path_is_noticed():
     assert posterior.summary().empty and "never moved" in posterior.mixing_problems()[0]
 
 
+@pytest.mark.parametrize(("spread", "warned"), [(0.0, False), (0.2, True)])
+def test_paths_that_disagree_are_noticed_though_the_parameters_mix(spread, warned):
+    random, shape = np.random.default_rng(0), (4, 100)
+    path = one_path([1.0], [0], [8, 2, 0], 2.5)
+    path = jax.tree.map(lambda leaf: np.tile(leaf, (*shape, *[1] * (leaf.ndim - 2))), path)
+    path.times[..., 0, 0] += 0.1 * random.random(shape) + spread * np.arange(4)[:, None]
+    found = as_posterior(CASES["sir"].problem, random.normal(size=(*shape, 2)), path).mixing_problems()
+    assert ["hidden path" in sentence for sentence in found] == [True] * warned
+
+
 def test_derived_quantities():
     lam = dated().draws["lam"]
     np.testing.assert_allclose(dated().derive("lam / mu"), 2 * lam)

@@ -76,7 +76,7 @@ def narrowed(name, **changes):
 def test_a_tube_that_misses_much_of_the_posterior_still_gives_it(name):
     """Sweeps in bursts of four, one that walks, and one that roams. Only they move the parameters."""
     kernel = narrowed(name, period=6, rates_period=10**9, burst=4)
-    trace = trace_of(kernel, warmed_up(name)[1], 6000, thin=5)
+    trace = trace_of(kernel, warmed_up(name)[1], 6000, thin=11)
     assert 0.15 < trace.outside.mean() < 0.8
     assert_matches(posterior_of(CASES[name].problem, trace), CASES[name], min_ess=200)
 

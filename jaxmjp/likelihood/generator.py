@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
@@ -13,6 +12,7 @@ from ..filtering.boxes import Cells, grid
 from ..loops import at
 from ..model.formula import Values
 from ..parameters import START
+from ..solvers import load_diffrax
 from ..target import Target
 from .series import Row, Step, series, shifted, steps_needed
 from .slabs import Slab, Slabs
@@ -131,6 +131,7 @@ class Generator:
             )
             return length * (arrivals - total * row), length * jnp.where(invalid, row, 0.0).sum()
 
+        diffrax = load_diffrax()
         longest = jax.lax.stop_gradient(
             1 / jnp.maximum(1, jnp.maximum(events, length / self.slabs.longest_step))
         )

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ..errors import InputError, SamplingError, suggestion
 from ..model.formula import Values
 from ..model.network import Model, as_leaf
+from ..solvers import load_diffrax
 
 MAX_STEPS = 4096
 
@@ -78,6 +78,7 @@ def solve(
     def drift(t: Any, state: Array, _: None) -> Array:
         return (relaxed_rates(model, t, state, parameters)[:, None] * changes).sum(axis=0)
 
+    diffrax = load_diffrax()
     stop = jnp.where(end > start, end, start + 1e-9 * (1 + jnp.abs(start)))
     # The longest step keeps the solver from striding over a short pulse in a rate.
     controller: Any = diffrax.PIDController(rtol, 1e-3 * rtol, dtmax=jax.lax.stop_gradient(stop - start) / 64)

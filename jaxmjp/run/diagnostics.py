@@ -10,13 +10,14 @@ import pandas as pd
 from jaxtyping import Float
 from numpyro.diagnostics import effective_sample_size, gelman_rubin
 from scipy.special import ndtri
-from scipy.stats import rankdata
 
 from ..errors import InputError
 
 MAX_R_HAT = 1.05
 MIN_ESS = 100
 MIN_DRAWS = 4
+# Paths are kept for few draws, so their R-hat is noisier.
+MIN_PATHS, MAX_PATH_R_HAT = 50, 1.1
 
 Draws = Float[np.ndarray, "chain draw"]
 
@@ -27,7 +28,8 @@ def ess_and_r_hat(draws: Draws) -> tuple[float, float]:
     if draws.shape[1] < MIN_DRAWS or np.ptp(draws) == 0:
         return np.nan, np.nan
     halves = np.concatenate([draws[:, :half], draws[:, -half:]])
-    scores = ndtri((rankdata(halves).reshape(halves.shape) - 3 / 8) / (halves.size + 1 / 4))
+    ranks = pd.Series(halves.ravel()).rank().to_numpy().reshape(halves.shape)
+    scores = ndtri((ranks - 3 / 8) / (halves.size + 1 / 4))
     with np.errstate(all="ignore"):
         ess, r_hat = float(effective_sample_size(scores)), float(gelman_rubin(scores))
     # Short anticorrelated chains give estimates that are huge or negative.
@@ -69,6 +71,13 @@ def mixing_problems(quantities: Mapping[str, Draws], discrete: Collection[str]) 
         (few, f"There are under {MIN_ESS} effective draws of {{}}; take more draws."),
     )
     return [sentence.format(_listed(found)) for found, sentence in sentences if found]
+
+
+def path_problems(statistic: Draws) -> list[str]:
+    """Parameters can mix while a part of the path, on which they hardly depend, does not."""
+    if statistic.shape[1] < MIN_PATHS or not (r_hat := ess_and_r_hat(statistic)[1]) > MAX_PATH_R_HAT:
+        return []
+    return [f"The chains disagree on the hidden path (R-hat {r_hat:.2f}); draw more, or try another sampler."]
 
 
 def _listed(found: Mapping[str, str], most: int = 5) -> str:

@@ -19,8 +19,12 @@ from ..loops import over
 from .chunk import Chunk, Job, run_chunk
 
 AXIS = "chains"
-# Level 2 compiles a quarter faster than the default, and runs as fast.
-CPU_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 2, "xla_cpu_prefer_vector_width": 512}
+# Level 2 and the older emitters each compile faster than the default, and run as fast.
+CPU_OPTIONS: dict[str, Any] = {
+    "xla_backend_optimization_level": 2,
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_use_fusion_emitters": False,
+}
 
 
 def cores() -> int:
@@ -116,6 +120,16 @@ def _sharding(devices: tuple[Any, ...]) -> NamedSharding:
     return NamedSharding(Mesh(np.array(devices), (AXIS,)), PartitionSpec(AXIS))
 
 
+@functools.cache
+def _cpu_options() -> dict[str, Any] | None:
+    """They are only a matter of speed, so a release of XLA that refuses one does without them."""
+    try:
+        jax.jit(lambda: 0).lower().compile(CPU_OPTIONS)
+    except jax.errors.JaxRuntimeError:
+        return None
+    return CPU_OPTIONS
+
+
 @functools.lru_cache(maxsize=64)
 def _compile(signature: Any, size: int | None, devices: tuple[Any, ...]) -> Callable[..., Any]:
     structure, outline = signature
@@ -126,7 +140,7 @@ def _compile(signature: Any, size: int | None, devices: tuple[Any, ...]) -> Call
         job = structure.unflatten(next(supply) if isinstance(leaf, _Shape) else leaf for leaf in outline)
         return run_chunk(job._replace(key=jax.random.wrap_key_data(job.key, impl="threefry2x32")))
 
-    options = CPU_OPTIONS if devices[0].platform == "cpu" else None
+    options = _cpu_options() if devices[0].platform == "cpu" else None
     if size is None:
         return jax.jit(run).lower(shapes).compile(options)
     sharding = _sharding(devices)

@@ -18,6 +18,7 @@ from ..parameters import ParameterSpace
 from ..paths import tally
 from ..paths.path import Path
 from ..problem import Problem
+from ..samplers.mixing import summed_times
 from . import diagnostics, export, predictive, quantities
 from .labels import Labels
 
@@ -170,14 +171,15 @@ class Posterior:
         """Reasons not to trust the draws: none, if the chains seem to have mixed."""
         watched = self.labels.scalars(self.draws)
         discrete = set(self.labels.scalars({name: self.draws[name] for name in self.labels.discrete}))
-        if not watched and len(self.path_draws):
-            # With every parameter fixed, only the paths can tell; with no hidden event, they cannot move.
-            times = np.asarray(self.paths.times)
-            watched = {"the sum of event times": np.where(np.isfinite(times), times, 0).sum(axis=(2, 3))}
-            discrete = (
-                set() if np.any(self.paths.count > np.sum(self.paths.seen >= 0, axis=-1)) else set(watched)
-            )
-        return diagnostics.mixing_problems(watched, discrete)
+        if watched:
+            found = diagnostics.mixing_problems(watched, discrete)
+            return found or diagnostics.path_problems(summed_times(self.paths))
+        if not len(self.path_draws):
+            return []
+        # With every parameter fixed, only the paths can tell; with no hidden event, they cannot move.
+        watched = {"the sum of event times": summed_times(self.paths)}
+        hidden = np.any(self.paths.count > np.sum(self.paths.seen >= 0, axis=-1))
+        return diagnostics.mixing_problems(watched, () if hidden else watched)
 
     def __repr__(self) -> str:
         chains, draws = self.positions.shape[:2]

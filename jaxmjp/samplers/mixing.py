@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 from numpyro.diagnostics import effective_sample_size
 
+from ..paths.path import Path
 from .base import Trace
 
 
@@ -11,8 +12,13 @@ def series_of(trace: Trace) -> Float[np.ndarray, "chain draw quantity"]:
     """What must mix: the parameters or, if all are fixed, the kept paths' event times."""
     if trace.positions.shape[-1] or trace.paths is None:
         return trace.positions
-    times = np.asarray(trace.paths.times)
-    return np.where(np.isfinite(times), times, 0).sum(axis=(2, 3))[..., None]
+    return summed_times(trace.paths)[..., None]
+
+
+def summed_times(paths: Path) -> Float[np.ndarray, "chain draw"]:
+    """One number that moves with both the count and the timing of a path's events, over all groups."""
+    times = np.asarray(paths.times)
+    return np.sum(times, axis=(2, 3), where=np.isfinite(times))
 
 
 def least_ess(series: Float[np.ndarray, "chain draw quantity"]) -> float:
