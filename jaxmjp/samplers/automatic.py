@@ -11,7 +11,7 @@ from .particles import ParticleSampler, particle_cost
 from .tube.blocks import BlockSampler
 from .tube.sampler import tune_tube, whole_path_tuner
 
-SWEEPS_PER_EFFECTIVE_DRAW = 3
+SWEEPS_PER_EFFECTIVE_DRAW = 1.5  # in lone sweeps, which cost three times as much as those of a burst
 # All in nanoseconds: of a sweep of the tube, and of an effective draw by particles.
 CHEAP_TUBE = 1.5e7  # no rival is worth a pilot
 DEAREST_TUBE = 4e7  # past this, blocks do better

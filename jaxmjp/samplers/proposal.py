@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..paths import streams
 
-DEGREES_OF_FREEDOM = 8
+DEGREES_OF_FREEDOM = 6
 
 
 class Proposal(eqx.Module):

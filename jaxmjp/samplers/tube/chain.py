@@ -17,6 +17,7 @@ from ...model.formula import Values
 from ...observations.record import Record
 from ...paths.epochs import Epochs
 from ...target import Target
+from .seasons import Seasons, rate_at
 from .survey import Layout
 
 
@@ -30,6 +31,7 @@ class UniformizedChain(AbstractChain):
     lattice: Lattice
     layout: Layout
     epochs: Epochs
+    seasons: Seasons
     inverse_omega: Float[Array, " slab"]
 
     @property
@@ -66,7 +68,7 @@ class UniformizedChain(AbstractChain):
     def _fixed_weight(self, forcible: Iterable[int], slab: Any, epoch: Any, states: States) -> Array:
         """Of the epoch's forced event, which is one of `forcible`, or else of no event."""
         target, t, scale = self.target, at(self.epochs.times, epoch), at(self.inverse_omega, slab)
-        rates = target.model.rates(t, states, self.parameters)
+        rates = [self._rate(reaction, epoch, states) for reaction in range(len(target.reporting))]
         weight = 1 - sum(rates) * scale
         valid = functools.reduce(jnp.logical_and, [rate >= 0 for rate in rates]) & (weight >= 0)
         seen = at(self.epochs.seen, epoch)
@@ -86,7 +88,10 @@ class UniformizedChain(AbstractChain):
         if self.forcible:
             scale = jnp.where(at(self.forced, epoch) < 0, scale, 0.0)
         scale = scale * (1 - self.target.seen_probability(reaction, t, states, self.parameters))
-        return self.target.model.rate(reaction, t, states, self.parameters) * scale
+        return self._rate(reaction, epoch, states) * scale
+
+    def _rate(self, reaction: int, epoch: Any, states: States) -> Array:
+        return rate_at(self.target, self.seasons, reaction, epoch, states, self.parameters)
 
     def weighs(self, slab: Any) -> Bool[Array, ""]:
         return (at(self.layout.knots.rows, slab) >= 0) & ~at(self.layout.held, slab)

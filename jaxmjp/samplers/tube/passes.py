@@ -20,6 +20,7 @@ from ...paths.path import Path
 from ...target import Target
 from .chain import UniformizedChain
 from .grid import draw_epochs, rate_bounds, slab_starts
+from .seasons import Seasons, seasons_of
 from .survey import Layout
 
 
@@ -39,6 +40,7 @@ class Timeline(NamedTuple):
     epochs: Epochs
     slab_ends: Int[Array, " slab"]
     pinning: Float[Array, ""]
+    seasons: Seasons
 
 
 class Kept(NamedTuple):
@@ -78,10 +80,10 @@ class Passes(NamedTuple):
     ) -> Timeline:
         _, path, layout, members = group
         slabs, current = jnp.where(active, layout.knots.count, 0), _member(members, 0)
-        return Timeline(
-            omega,
-            *draw_epochs(seed, self.target.model, self.lattice, layout, slabs, omega, begin, path, current),
+        epochs, slab_ends, pinning = draw_epochs(
+            seed, self.target.model, self.lattice, layout, slabs, omega, begin, path, current
         )
+        return Timeline(omega, epochs, slab_ends, pinning, seasons_of(self.target, epochs, current))
 
     def nothing_kept(self, group: Group, timeline: Timeline) -> Kept:
         boxes = self._engine_input(group, timeline, 0, jnp.array(False))[1]
@@ -138,7 +140,7 @@ class Passes(NamedTuple):
         self, group: Group, timeline: Timeline, member: Any, active: Array
     ) -> tuple[UniformizedChain, Boxes]:
         layout, parameters = group.layout, _member(group.members, member)
-        omega, epochs, slab_ends, _ = timeline
+        omega, epochs, slab_ends, _, seasons = timeline
         first = jnp.pad(slab_ends[:-1], (1, 0))
         if self.target.unknown_start:
             # Epochs before the start have weight one, so the filter skips them.
@@ -147,7 +149,15 @@ class Passes(NamedTuple):
         last, count = jnp.where(layout.held, first, slab_ends), jnp.where(active, layout.knots.count, 0)
         geometry = (layout.origins, layout.widths, layout.shifts, layout.resets)
         chain = UniformizedChain(
-            epochs.reactions, self.target, group.record, parameters, self.lattice, layout, epochs, 1 / omega
+            epochs.reactions,
+            self.target,
+            group.record,
+            parameters,
+            self.lattice,
+            layout,
+            epochs,
+            seasons,
+            1 / omega,
         )
         return chain, Boxes(self.lattice, *geometry, first, last, count, self.cells)
 

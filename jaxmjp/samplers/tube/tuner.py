@@ -18,7 +18,7 @@ LEAST_INFLATION = 1.05
 # virtual time, averaged over the free events, are down to this.
 PINNING = 0.9
 # In standard deviations, by the number of axes. A stay outside the tube is long, so it had better be rare.
-WALL_DISTANCE = {1: 5.2, 2: 4.2}
+WALL_DISTANCE = {1: 5.0, 2: 5.0}
 # The cap on the integral of Ω, as a multiple of its usual value.
 CAP = 2.5
 MOST_SPARE_EPOCHS = 20_000
@@ -192,5 +192,6 @@ def _next_covariance(positions: Float[np.ndarray, "chain draw size"], old: np.nd
     correlation = sample / np.maximum(np.outer(sds, sds), 1e-300)
     np.fill_diagonal(correlation, 1.0)
     correlation = trust * correlation + (1 - trust) * old / np.outer(old_sds, old_sds)
-    sds = np.maximum(sds * np.sqrt(1 + 1 / ess), old_sds * (0.6 if ess < 20 else 0.1))
+    # Too wide a proposal wastes a few draws, where too narrow a one traps the chain in a tail.
+    sds = np.maximum(sds * (1 + 0.7 / np.sqrt(max(ess, 20))), old_sds * (0.6 if ess < 20 else 0.1))
     return (correlation + 1e-9 * np.eye(size)) * np.outer(sds, sds)

@@ -19,11 +19,12 @@ from .tuner import Tuner
 # Sweeps of all chains together in each round, and the sweeps between two attempts to leave the tube.
 ROUNDS = (32, 48, 80, 160, 320, 576, 576, 768, 768, 1024, 1024, 2048, 2048, 4096)
 EARLY_ROUNDS = 3
-BUSY_PERIOD, PERIOD, BURST_PERIOD = 4, 20, 56
+BUSY_PERIOD, PERIOD = 4, 20
+BURST_PERIODS = {1: 80, 2: 32}  # by the number of axes: with more walls, paths are outside more often
 # Independent proposals that are accepted this often come in bursts, and need no update given the path.
 GOOD_JUMP_RATE = 0.4
 # The ESS that the last round must reach: more where sweeps are cheap, up to these nanoseconds.
-ENOUGH_ESS = {2e6: 150, 5e7: 80, np.inf: 45}
+ENOUGH_ESS = {1e7: 170, 1e8: 80, np.inf: 45}
 LONG_ROUND = 768  # sweeps; chains that need this many settle for half
 MOST_OUTSIDE = 0.02
 MOST_WIDENING = 1.25
@@ -95,7 +96,8 @@ def _assemble(
     path = path.resized(padding.capacity)
     scales = np.sqrt(np.diag(tuners[0].covariance))
     if alone and not early and tuners[0].jump_rate > GOOD_JUMP_RATE:
-        schedule = BURST_PERIOD, BURST_PERIOD, LONGEST_BURST
+        period = BURST_PERIODS[min(tuners[0].lattice.rank, 2)]
+        schedule = period, period, LONGEST_BURST
     else:
         schedule = BUSY_PERIOD if early or joint is not None else PERIOD, 1, 1
     kernel = TubeKernel(target, moves, joint, scales, *np.array(schedule, np.int32))
