@@ -81,7 +81,7 @@ class Stencil:
             for shift in shifts
         ]
         # A row is updated block by block, as far as this slab's box reaches: padding costs nothing.
-        self.block = min(boxes.cells, 16 if boxes.cells < 128 else 32 if boxes.cells < 1024 else 64)
+        self.block = min(boxes.cells, 16 if boxes.cells <= 128 else 32 if boxes.cells < 1024 else 64)
         self.blocks = (self.grid.strides[0] * self.grid.widths[0] + self.block - 1) // self.block
         self.origin = at(boxes.origins, slab)
         self.weights = Staged(self._weights, [row[0] for row in self.offsets], (self.first, self.origin))
