@@ -26,7 +26,7 @@ def log(x: Float[Array, "..."]) -> Float[Array, "..."]:
 def _tail_polynomial(degree: int = 24) -> np.ndarray:
     """P with erfc(x) = t exp(P(2t - 1) - x²) for x from 0, where t = 2 / (2 + x); highest power first."""
 
-    def exact(y: np.ndarray) -> np.ndarray:
+    def exact(y: np.ndarray) -> Any:
         t = (y + 1) / 2
         return np.log(erfcx(2 / t - 2) / t)
 

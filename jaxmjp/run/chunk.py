@@ -97,14 +97,14 @@ def run_chunk(job: Job) -> Chunk:
                 lambda table, leaf: put(table, slot, at(leaf, sweep - first)), paths, burst.paths
             )
 
-        tally, *tables = jax.lax.fori_loop(done, end, record, (tally, *chunk[1:4]))
+        tally, positions, means, status = jax.lax.fori_loop(done, end, record, (tally, *chunk[1:4]))
         paths = jax.lax.fori_loop(
             (lead + done) // stride, keeping * ((lead + end) // stride), keep, chunk.paths
         )
         if len(burst.positions) > 1:
             midway = dataclasses.replace(begun, sweep=begun.sweep + (end - first).astype(jnp.int32))
             state = select(end < first + length, midway, state)
-        return end, tally, Chunk(state, *tables, paths)
+        return end, tally, Chunk(state, positions, means, status, paths)
 
     empty = Chunk(
         job.state,

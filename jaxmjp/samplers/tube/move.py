@@ -124,7 +124,8 @@ class TubeMove(eqx.Module):
             jnp.where(roaming | ~bounded.all(), jnp.nan, timelines.pinning.sum()),
         )
         burst = Burst(_visited(space, positions, scores.visits), paths)
-        state = State(*jax.tree.map(lambda leaf: at(leaf, last), burst), state.sweep)
+        position, path = jax.tree.map(lambda leaf: at(leaf, last), burst)
+        state = State(position, path, state.sweep)
         return state, Info(chance, layouts.held.any() & ~roaming, status, tuning), burst
 
     def _dominate(

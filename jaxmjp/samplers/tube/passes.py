@@ -96,24 +96,7 @@ class Passes(NamedTuple):
         """A forward pass under one member, whose total is zero unless it is `active`. Member 0 goes first."""
         chain, boxes = self._engine_input(group, timeline, member, active)
         filtered = forward(chain, boxes, kept.latest._replace(segments=kept.own_segments))
-        held, slabs = (
-            group.layout.held & (timeline.omega > 0),
-            jnp.arange(len(timeline.omega), dtype=jnp.int32),
-        )
-
-        def next_held(slab: Any) -> Array:
-            return jnp.where(held & active & (slabs > slab), slabs, len(slabs)).min()
-
-        def add_held(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            slab, total = carry
-            span = at(boxes.first, slab), at(timeline.slab_ends, slab)
-            return next_held(slab), total + chain.held_log_weight(slab, *span)
-
-        _, log_total = jax.lax.while_loop(
-            lambda carry: (carry[0] < len(slabs)) & jnp.isfinite(carry[1]),
-            add_held,
-            (next_held(-1), filtered.log_total),
-        )
+        log_total = _with_held(filtered.log_total, chain, boxes.first, timeline, active)
         if self.target.unknown_start:
             epochs = timeline.epochs
             active &= ~((epochs.reactions >= 0) & (epochs.times < chain.parameters[START])).any()
@@ -165,6 +148,26 @@ class Passes(NamedTuple):
 def integral(layout: Layout, rate: Float[Array, " slab"], begin: Float[Array, ""]) -> Float[Array, ""]:
     lengths = jnp.maximum(layout.knots.times - slab_starts(layout, begin), 0)
     return jnp.where(jnp.arange(len(rate)) < layout.knots.count, rate * lengths, 0.0).sum()
+
+
+def _with_held(
+    log_total: Array, chain: UniformizedChain, first: Int[Array, " slab"], timeline: Timeline, active: Array
+) -> Float[Array, ""]:
+    """The filter's total, times the weight of each held slab that has virtual times."""
+    held, slabs = chain.layout.held & (timeline.omega > 0) & active, jnp.arange(len(first), dtype=jnp.int32)
+
+    def next_held(slab: Any) -> Array:
+        return jnp.where(held & (slabs > slab), slabs, len(slabs)).min()
+
+    def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        slab, total = carry
+        return next_held(slab), total + chain.held_log_weight(
+            slab, at(first, slab), at(timeline.slab_ends, slab)
+        )
+
+    return jax.lax.while_loop(
+        lambda carry: (carry[0] < len(slabs)) & jnp.isfinite(carry[1]), add, (next_held(-1), log_total)
+    )[1]
 
 
 def _member(members: Values, member: Any) -> Values:
