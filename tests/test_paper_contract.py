@@ -100,7 +100,7 @@ def run_halves(case, kernel, scheme, chains=12, sweeps=900, burn=100):
     cells = room_for(np.prod(np.diff(geometry.extent.ever, axis=0) + 1))
     batched = scheme is not None and scheme.side_by_side
     kernel = GibbsKernel(
-        target, kernel.prepared(target), scheme, geometry, None, cells, 16 if batched else None
+        target, kernel.prepared(target), scheme, geometry, None, cells, 32 if batched else None
     )
     states = replicated(
         State(start.position, start.path.resized(96 if batched else 256), start.sweep), chains
