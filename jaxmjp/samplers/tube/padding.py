@@ -8,10 +8,11 @@ import jax
 import numpy as np
 
 from ...buffers import bucket
+from ...target import Target
 from .tuner import Tuner
 
 SPARE = 1.3
-BLOCK_SPARE = 2.5  # several moves take that much longer to compile again
+AMPLE_SPARE = 2.5
 # Idle cells are worth a compilation once they cost this many nanoseconds a sweep, and a quarter of it.
 WORTH_COMPILING = 2.5e6
 LARGE = 5e7  # cells times epochs; past this, memory matters more than sharing a compilation
@@ -51,22 +52,28 @@ def choose_padding(
     used = _used((structure, tuple(map(np.shape, leaves))))
     if reusable := [p for p in used if suits(p) and p.capacity <= max(8 * needed.capacity, 4096)]:
         return min(reusable)
-    alone = tuners[0].target.groups == 1
-    steps = 4 if max(needed.cells) * needed.capacity > LARGE else 1
-    padding = Padding(
-        tuple(
-            bucket((SPARE if len(tuners) == 1 else BLOCK_SPARE) * cells, 32 if alone else 8, steps)
-            for cells in needed.cells
-        ),
-        tuple(bucket(SPARE * slabs, 64 if alone else 16) for slabs in needed.slabs),
-        bucket(SPARE * needed.capacity, 2048 if alone else 64, steps),
-    )
+    padding = _with_room(needed, tuners[0].target, guessed=current is None)
     if final and not suits(padding):
         padding = padding._replace(
             cells=tuple(bucket(cells, 8, steps_per_doubling=8) for cells in needed.cells)
         )
     used.add(padding)
     return padding
+
+
+def _with_room(needed: Padding, target: Target, guessed: bool) -> Padding:
+    alone, large = target.groups == 1, max(needed.cells) * needed.capacity > LARGE
+    steps = 4 if large else 1
+    # With no table of data to hold the path, warm-up about doubles its first guess at the tube.
+    will_grow = guessed and alone and not large and all(column.block is None for column in target.columns)
+    # Several moves take that much longer to compile again.
+    cell_spare = AMPLE_SPARE if will_grow or len(needed.cells) > 1 else SPARE
+    epochs = max(AMPLE_SPARE * needed.capacity, 4096) if will_grow else SPARE * needed.capacity
+    return Padding(
+        tuple(bucket(cell_spare * cells, 32 if alone else 8, steps) for cells in needed.cells),
+        tuple(bucket(SPARE * slabs, 64 if alone else 16) for slabs in needed.slabs),
+        bucket(epochs, 2048 if alone else 64, steps),
+    )
 
 
 @functools.lru_cache(maxsize=64)
