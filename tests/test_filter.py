@@ -18,7 +18,7 @@ from jaxmjp.filtering.boxes import Boxes
 from jaxmjp.filtering.chain import AbstractChain
 from jaxmjp.filtering.forward import forward
 from jaxmjp.filtering.lattice import Lattice, free_lattice
-from jaxmjp.filtering.stencil import SEGMENT
+from jaxmjp.filtering.stencil import SEGMENT, Stencil, empty_rows
 from jaxmjp.loops import fused
 from jaxmjp.paths.streams import seed_of
 
@@ -165,6 +165,39 @@ def test_long_slabs_and_large_boxes_agree_with_matrix_products():
     chain = WavyChain(np.full(epochs + 9, -1, np.int32), np.array(phase))
     expected = np.log(row @ weight(4, 0, x, 0, phase))
     assert log_total(*jax.tree.map(jnp.asarray, (chain, boxes))) == pytest.approx(expected, rel=1e-12)
+
+
+@eqx.filter_jit
+def recomputed(chain, boxes, row, towards):
+    stencil = Stencil(chain, boxes, 0)
+    rows = stencil.run(0, empty_rows(boxes, keep=True), row, boxes.origins[0], towards)[0]
+    cells = jnp.arange(boxes.cells)
+    return jax.vmap(lambda step: jax.vmap(lambda i: stencil.mass_before(rows, step, i))(cells))(
+        jnp.arange(SEGMENT)
+    )
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 99), st.integers(0, 2), st.integers(1, SEGMENT))
+def test_recomputed_rows_are_right_wherever_a_path_to_the_end_cell_can_be(end_x, end_c, epochs):
+    (x, c), phase = np.indices((100, 3)), 0.3
+    rows = [weight(5, 0, x, c, phase)]
+    for epoch in range(epochs - 1):
+        row = rows[-1] * weight(3, epoch, x, c, phase)
+        row[2:, 1:] += (rows[-1] * weight(0, epoch, x, c, phase))[:-2, :-1]
+        row[:-1] += (rows[-1] * weight(1, epoch, x, c, phase))[1:]
+        rows.append(row)
+    widths, one = np.array([x.shape], np.int32), np.ones(1, np.int32)
+    boxes = Boxes(
+        LATTICE, np.zeros((1, 2)), widths, 0 * widths, widths < 0, 0 * one, epochs * one, one[0], 300
+    )
+    inputs = WavyChain(np.full(SEGMENT, -1, np.int32), np.array(phase)), boxes, rows[0].ravel()
+    found = np.reshape(recomputed(*jax.tree.map(jnp.asarray, (*inputs, 3 * end_x + end_c))), (-1, *x.shape))
+    rises = end_c - c
+    falls = x + 2 * rises - end_x
+    for step, row in enumerate(rows):
+        possible = (rises >= 0) & (falls >= 0) & (rises + falls <= epochs - step)
+        np.testing.assert_allclose(found[step][possible], row[possible], rtol=1e-11)
 
 
 SIR = mjp.models.sir()

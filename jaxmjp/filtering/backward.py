@@ -42,7 +42,7 @@ def backward(
             rows, cell, checkpoint, events = carry
             segment, checkpoint = stencil.segments - 1 - done, checkpoint - 1
             row, origin = at(filtered.checkpoints, checkpoint), at(filtered.checkpoint_origins, checkpoint)
-            rows, _, origin = stencil.run(segment, rows, row, origin, keep=True)
+            rows, _, origin = stencil.run(segment, rows, row, origin, towards=stencil.grid.index(list(cell)))
             begin, length = stencil.span(segment)
 
             def run_epoch(done: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:

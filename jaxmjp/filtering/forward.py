@@ -46,7 +46,7 @@ def forward(chain: AbstractChain, boxes: Boxes, earlier: Filtered | None = None)
                 checkpoint_origins=put(filtered.checkpoint_origins, filtered.segments, origin),
                 segments=filtered.segments + 1,
             )
-            rows, row, origin = stencil.run(segment, rows, row, origin, keep=False)
+            rows, row, origin = stencil.run(segment, rows, row, origin)
             row, gain = _normalised(row)
             return rows, row, origin, filtered._replace(log_total=filtered.log_total + gain)
 

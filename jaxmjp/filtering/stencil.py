@@ -1,6 +1,7 @@
 """Runs of epochs within one slab: one shifted multiply-add for each reaction, never a matrix."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import jax
@@ -22,6 +23,7 @@ LONG_BLOCK = 128  # a multiple of every stencil's block
 # reads another, so epochs go back and forth between the two.
 Rows = tuple[Float[Array, " slot*cell"], Float[Array, " slot*cell"]]
 Row = tuple[Float[Array, " slot*cell"], Any]  # one of these buffers, and a place in it
+Blocks = tuple[Int[Array, ""], Int[Array, ""]]  # a range of a row's blocks
 
 
 def empty_rows(boxes: Boxes, keep: bool) -> Rows:
@@ -97,22 +99,31 @@ class Stencil:
         return begin, jnp.minimum(self.last - begin, SEGMENT)
 
     def run(
-        self, segment: Any, rows: Rows, row: Array, origin: Array, keep: bool
+        self, segment: Any, rows: Rows, row: Array, origin: Array, towards: Int[Array, ""] | None = None
     ) -> tuple[Rows, Array, Array]:
-        """The row and origin after a segment. With `keep`, `mass_before` can read each epoch's row."""
+        """The row and origin after a segment.
+
+        Given the index of the cell that a path ends it in, `mass_before` can then read each epoch's row, but
+        the rows are right only in the cells from which that one can be reached.
+        """
         cells, (begin, length) = self.boxes.cells, self.span(segment)
 
         def place(pair: Any) -> Any:
-            return (pair + 1) * cells if keep else cells
+            return cells if towards is None else (pair + 1) * cells
+
+        def blocks_of(step: Array) -> Blocks:
+            if towards is None:
+                return jnp.int32(0), (step < length) * self.blocks
+            return self._blocks_leading_to(towards, length - 1 - step)
 
         def run_pair(pair: Array, carry: tuple[Rows, Array, Array]) -> tuple[Rows, Array, Array]:
             (even, odd), origin, held = carry
             epoch, both = begin + 2 * pair, 2 * pair + 1 < length
             here, there = place(pair), place(pair + 1)
-            odd, held = self._run_epoch(epoch, origin, self.blocks, (even, here), (odd, here), held)
+            odd, held = self._run_epoch(epoch, origin, blocks_of(2 * pair), (even, here), (odd, here), held)
             origin += forced_change(self.chain, self.boxes, epoch)
             even, held = self._run_epoch(
-                epoch + 1, origin, both * self.blocks, (odd, here), (even, there), held
+                epoch + 1, origin, blocks_of(2 * pair + 1), (odd, here), (even, there), held
             )
             return (even, odd), origin + both * forced_change(self.chain, self.boxes, epoch + 1), held
 
@@ -126,8 +137,15 @@ class Stencil:
         even, odd = (at(part, ((step >> 1) + 1) * self.boxes.cells + index) for part in rows)
         return jnp.where(step & 1 == 0, even, odd)
 
+    def _blocks_leading_to(self, index: Array, epochs: Array) -> Blocks:
+        """Those with a cell that is within so many epochs of `index`; none if there is no epoch."""
+        up, down = (reduce(pick, self.jumps, 0) for pick in (jnp.maximum, jnp.minimum))
+        low, high = (jnp.maximum(index - epochs * jump, 0).astype(jnp.int32) for jump in (up, down))
+        block = jnp.int32(self.block)
+        return jax.lax.div(low, block), (epochs > 0) * jnp.minimum(jax.lax.div(high, block) + 1, self.blocks)
+
     def _run_epoch(
-        self, epoch: Array, origin: Array, blocks: Array, source: Row, target: Row, held: Array
+        self, epoch: Array, origin: Array, blocks: Blocks, source: Row, target: Row, held: Array
     ) -> tuple[Array, Array]:
         """The buffer of `target`, and `held`, which is only room to work in."""
         block, of_epoch = self.block, self.weights.of_epoch((epoch, origin))
@@ -143,7 +161,7 @@ class Stencil:
             return write(row, start, jnp.abs(held))  # XLA does not vectorise a bare copy
 
         if self.holds:
-            held = jax.lax.fori_loop(jnp.int32(0), blocks, hold, held)
+            held = jax.lax.fori_loop(*blocks, hold, held)
 
         def update(number: Array, written: Array) -> Array:
             start, (stay, weights, _) = weights_at(number)
@@ -156,7 +174,7 @@ class Stencil:
                 part = jnp.where(part > 0, part * read(held, start, block), part)
             return write(written, target[1] + start, part)
 
-        return jax.lax.fori_loop(jnp.int32(0), blocks, update, target[0]), held
+        return jax.lax.fori_loop(*blocks, update, target[0]), held
 
     def _weights(
         self, offsets: Cells, moment: tuple[Array, Array]
