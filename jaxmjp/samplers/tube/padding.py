@@ -8,13 +8,13 @@ import jax
 import numpy as np
 
 from ...buffers import bucket
-from ...target import Target
 from .tuner import Tuner
 
 SPARE = 1.3
 AMPLE_SPARE = 2.5
 # Idle cells are worth a compilation once they cost this many nanoseconds a sweep, and a quarter of it.
 WORTH_COMPILING = 2.5e6
+WIDE = 1000  # cells; past this, idle ones take too much time for a coarse size
 LARGE = 5e7  # cells times epochs; past this, memory matters more than sharing a compilation
 
 
@@ -52,7 +52,7 @@ def choose_padding(
     used = _used((structure, tuple(map(np.shape, leaves))))
     if reusable := [p for p in used if suits(p) and p.capacity <= max(8 * needed.capacity, 4096)]:
         return min(reusable)
-    padding = _with_room(needed, tuners[0].target, guessed=current is None)
+    padding = _with_room(needed, tuners, guessed=current is None)
     if final and not suits(padding):
         padding = padding._replace(
             cells=tuple(bucket(cells, 8, steps_per_doubling=8) for cells in needed.cells)
@@ -61,16 +61,21 @@ def choose_padding(
     return padding
 
 
-def _with_room(needed: Padding, target: Target, guessed: bool) -> Padding:
+def _with_room(needed: Padding, tuners: Sequence[Tuner], guessed: bool) -> Padding:
+    target = tuners[0].target
     alone, large = target.groups == 1, max(needed.cells) * needed.capacity > LARGE
     steps = 4 if large else 1
     # With no table of data to hold the path, warm-up about doubles its first guess at the tube.
     will_grow = guessed and alone and not large and all(column.block is None for column in target.columns)
     # Several moves take that much longer to compile again.
-    cell_spare = AMPLE_SPARE if will_grow or len(needed.cells) > 1 else SPARE
+    ample = will_grow or len(tuners) > 1
+    cell_spare = AMPLE_SPARE if ample else SPARE ** min(tuners[0].lattice.rank, 2 if guessed else 1)
     epochs = max(AMPLE_SPARE * needed.capacity, 4096) if will_grow else SPARE * needed.capacity
     return Padding(
-        tuple(bucket(cell_spare * cells, 32 if alone else 8, steps) for cells in needed.cells),
+        tuple(
+            bucket(cell_spare * cells, 32 if alone else 8, 4 if cells > WIDE and not ample else steps)
+            for cells in needed.cells
+        ),
         tuple(bucket(SPARE * slabs, 64 if alone else 16) for slabs in needed.slabs),
         bucket(epochs, 2048 if alone else 64, steps),
     )
