@@ -13,10 +13,12 @@ from ..proposal import Proposal
 from . import fitting
 from .move import TubeMove, Tuning
 
-LEAST_INFLATION = 1.05
+LEAST_INFLATION, MOST_INFLATION = 1.05, 3.0
 # With few virtual times the epochs pin the path and the rates. Ω is raised until the odds of a jump to a
 # virtual time, averaged over the free events, are down to this.
 PINNING = 0.9
+# A slab costs more to set up than this many epochs, so sparse data get them whatever the pinning.
+CHEAP_EPOCHS_PER_SLAB = 2.5
 # In standard deviations, by the number of axes. A stay outside the tube is long, so it had better be rare.
 WALL_DISTANCE = {1: 5.0, 2: 5.0}
 # The cap on the integral of Ω, as a multiple of its usual value.
@@ -59,7 +61,9 @@ class Tuner:
             bound = float(np.float32(np.median(epochs))) / self.inflation
             if len(pinning):
                 odds = float(np.float32(pinning.mean())) / max(self.free_events, 1)
-                self.inflation = float(np.clip(self.inflation * (odds / PINNING) ** 0.25, LEAST_INFLATION, 3))
+                cheap = CHEAP_EPOCHS_PER_SLAB * self._slabs / max(bound, 1)
+                wanted = max(self.inflation * (odds / PINNING) ** 0.25, cheap)
+                self.inflation = float(np.clip(wanted, LEAST_INFLATION, MOST_INFLATION))
             self.epochs = self.inflation * bound
         self._learn_proposal(positions, walk, independent)
         width, fitted = self.width, self.lattice
@@ -102,8 +106,7 @@ class Tuner:
         return epochs * stencil + len(cells) * (1000 + KNOT_NANOSECONDS * self.cells_needed)
 
     def padding_nanoseconds(self, cells: int) -> float:
-        slabs = sum(len(tube.times) for tube in self.tubes)
-        return (cells - self.cells_needed) * (KNOT_NANOSECONDS * slabs + 0.4 * self.epochs)
+        return (cells - self.cells_needed) * (KNOT_NANOSECONDS * self._slabs + 0.4 * self.epochs)
 
     @property
     def most_epochs(self) -> float:
@@ -138,6 +141,10 @@ class Tuner:
             cells,
             most_proposals,
         )
+
+    @property
+    def _slabs(self) -> int:
+        return sum(len(tube.times) for tube in self.tubes)
 
     def _proposal(self, indices: np.ndarray, step: float, independent: float) -> Proposal:
         covariance = self.covariance[np.ix_(indices, indices)]
