@@ -23,6 +23,7 @@ RANKED, BINS, LEVEL = 49, 10, 0.001
 SIR_START = {"S": 18, "I": 2, "R": 0}
 # Shape and rate of Gamma priors.
 SIR_PRIORS = {"beta": (8, 80), "gamma": (8, 8)}
+WEEKS, RANKED_WEEKS = 20, (1, 7, 14, 20)
 
 
 @dataclasses.dataclass
@@ -38,9 +39,11 @@ class Design:
     fixed: dict = dataclasses.field(default_factory=dict)
     sampler: AbstractSampler | None = None
     options: dict = dataclasses.field(default_factory=lambda: {"end": 4})
+    walk: tuple[float, float, float] | None = None  # the arguments of a LogRandomWalk for `level[week]`
 
     def problem(self) -> mjp.Problem:
         priors = {name: f"Gamma({shape}, {rate})" for name, (shape, rate) in self.priors.items()}
+        priors |= {"level[week]": f"LogRandomWalk{self.walk}"} if self.walk else {}
         return mjp.Problem(
             self.model,
             initial=self.initial,
@@ -48,6 +51,13 @@ class Design:
             observations=self.data,
             **self.options,
         )
+
+    def truth(self, random: np.random.Generator) -> dict:
+        values = {name: random.gamma(shape, 1 / rate) for name, (shape, rate) in self.priors.items()}
+        if self.walk:
+            mean, sd, step = self.walk
+            values["level"] = np.exp(mean + np.cumsum(random.normal(0, [sd, *[step] * (WEEKS - 1)])))
+        return values
 
 
 def designs() -> dict[str, Design]:
@@ -82,7 +92,23 @@ def designs() -> dict[str, Design]:
         "guided, exact seasonal counts": Design(
             seasonal, {"X": 60}, {"lam": (8, 0.2), "mu": (8, 20)}, counted, "X", 1.5, sampler=guided
         ),
+        "weekly rates": weekly_design(),
     } | subject_designs()
+
+
+def weekly_design() -> Design:
+    weeks = np.arange(WEEKS)
+    model = mjp.Model.parse(
+        """
+        infection: S -> I @ beta * S * (I + 1) / 400
+        removal:   I -> R @ gamma * I
+        """,
+        covariates={"beta": mjp.Covariate(weeks, "level[week]")},
+        indices={"week": WEEKS},
+    )
+    cases = mjp.IncidenceObservations(weeks + 1, {"cases": 0 * weeks}, {"cases": "Binomial(infection, 0.6)"})
+    initial = {"S": 390, "I": 10, "R": 0}
+    return Design(model, initial, {"gamma": (50, 100)}, cases, "I", 9.5, options={}, walk=(-0.4, 0.2, 0.1))
 
 
 def subject_designs() -> dict[str, Design]:
@@ -127,17 +153,25 @@ class Truncated(AbstractSampler):
         return tuned._replace(kernel=kernel)
 
 
+def scalars(values: dict) -> dict:
+    """With a few weeks in place of the whole walk."""
+    found = dict(values)
+    if (level := found.pop("level", None)) is not None:
+        found |= {f"level[{week}]": level[..., week - 1] for week in RANKED_WEEKS}
+    return found
+
+
 def ranks(design: Design, count: int, sampler: AbstractSampler | None, seed: int) -> dict[str, np.ndarray]:
     random, template = np.random.default_rng(seed), design.problem()
     truths, problems, first = [], [], template.groups and template.groups[0]
     for number in range(count):
-        truth = {name: random.gamma(shape, 1 / rate) for name, (shape, rate) in design.priors.items()}
+        truth = design.truth(random)
         problem, path = mjp.simulate_data(
             template, truth, key=jax.random.fold_in(jax.random.key(seed), number)
         )
         path = jax.tree.map(lambda leaf: leaf[0] if first is not None else leaf, jax.device_get(path))
         state = path.initial + design.model.changes[path.reactions[path.times <= design.time]].sum(axis=0)
-        truths.append(truth | {design.species: state[design.model.species.index(design.species)]})
+        truths.append(scalars(truth) | {design.species: state[design.model.species.index(design.species)]})
         problems.append(problem)
     # Ranks need nearly independent draws, so one chain is thinned hard.
     options = {
@@ -153,7 +187,7 @@ def ranks(design: Design, count: int, sampler: AbstractSampler | None, seed: int
         raise SystemExit(f"{len(fits.failures)} fits failed, such as: {next(iter(fits.failures.values()))}")
     found = {name: [] for name in truths[0]}
     for truth, fit in zip(truths, fits.values(), strict=True):
-        draws = fit.draws | {design.species: fit.states([design.time], first)[design.species]}
+        draws = scalars(fit.draws) | {design.species: fit.states([design.time], first)[design.species]}
         for name, value in truth.items():
             if not np.isfinite(draws[name]).all():
                 raise SystemExit(f"A draw of {name} is not finite.")
