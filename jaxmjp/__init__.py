@@ -33,6 +33,7 @@ from .likelihood import (
 )
 from .model import library as models
 from .model.covariate import Covariate
+from .model.move import Move
 from .model.network import Model
 from .model.reaction import Reaction
 from .paths.density import path_log_density
@@ -78,6 +79,7 @@ __all__ = [
     "IntegratedRates",
     "Likelihood",
     "Model",
+    "Move",
     "ParticleSampler",
     "Partition",
     "Path",

@@ -24,15 +24,21 @@ FIRST_ROOM, ROOM_STRIDE = 512, 8
 class Cells(eqx.Module):
     """Each cell ends with a row, with a seen event or with neither: -1. Ties make cells of no length.
 
-    The knots before the first observation move with the start. Padding cells have no length.
+    The knots before the first observation move with the start. Padding cells have no length. Nor has the
+    cell of a scheduled move, whose entry is in `move`.
     """
 
     fixed: Float[Any, "*group knot"]
     lag: Float[Any, "*group knot"]
     row: Int[Any, "*group cell"]
     event: Int[Any, "*group cell"]
+    move: Int[Any, "*group cell"]
     stops: Bool[Any, "*group cell"]  # the cell's end stays when cells are cut anew
     count: Int[Any, "*group"]  # None runs through the padding too
+
+    @property
+    def labels(self) -> tuple[Any, Any, Any]:
+        return self.row, self.event, self.move
 
     def times(self, start: Any) -> Any:
         return self.fixed + self.lag * start
@@ -50,9 +56,9 @@ def first_cells(target: Target, turns: Sequence[Float[np.ndarray, " turn"]]) -> 
     """A few cells between any two observations, with a knot at each of the group's `turns`."""
     records = jax.tree.map(np.asarray, target.records)
     wanted = max(FIRST_CELLS / target.groups, FIRST_CELLS_OF_MANY)
-    groups = []
+    groups, moves = [], np.zeros(0) if target.model.schedule is None else target.model.schedule.columns[0]
     for group, (start, own) in enumerate(zip(group_tables.starts(target), turns, strict=True)):
-        coarse = _stops(take(records, group), own[own > start], start, target.unknown_start)
+        coarse = _stops(take(records, group), own[own > start], moves, start, target.unknown_start)
         span = np.ptp(coarse.times(start)) or 1.0
         lengths = np.diff(coarse.times(start - target.unknown_start * span / 4))
         share = np.maximum(lengths / lengths.sum(), 1 / np.count_nonzero(lengths)) if lengths.any() else 0
@@ -84,8 +90,8 @@ def trimmed(cells: Cells, room: int | None = None) -> Cells:
     """With less padding; by default one group's, with none."""
     room = int(cells.count) if room is None else room
     fixed, lag = (table[..., : room + 1] for table in (cells.fixed, cells.lag))
-    row, event, stops = (table[..., :room] for table in (cells.row, cells.event, cells.stops))
-    return Cells(fixed, lag, row, event, stops, cells.count)
+    row, event, move, stops = (table[..., :room] for table in (*cells.labels, cells.stops))
+    return Cells(fixed, lag, row, event, move, stops, cells.count)
 
 
 def standing_still(cells: Cells, state: Float[np.ndarray, "*group axis"], reactions: int) -> Reference:
@@ -94,18 +100,22 @@ def standing_still(cells: Cells, state: Float[np.ndarray, "*group axis"], reacti
     return Reference(states, states, np.repeat(0.1 * states.min(axis=-1, keepdims=True), reactions, axis=-1))
 
 
-def _stops(record: Record, turns: np.ndarray, start: float, moving: bool) -> Cells:
-    """One cell up to each event, row and turn. At one time they come in that order."""
+def _stops(record: Record, turns: np.ndarray, moves: np.ndarray, start: float, moving: bool) -> Cells:
+    """One cell up to each turn, move, event and row. At one time they come in that order."""
     events, rows = np.arange(int(record.events)), np.arange(int(record.rows))
+    entries = np.flatnonzero((moves >= start) & (moves <= record.end))
     observed = np.concatenate([record.event_times[events], record.times[rows]])
-    turns = np.setdiff1d(
-        turns[(turns < record.end) & (turns > (observed.min() if moving else start))], observed
-    )
-    times, none = np.concatenate([observed, turns]), np.full(len(observed) + len(turns), -1, np.int32)
-    row, event, order = none.copy(), none.copy(), np.argsort(times, kind="stable")
-    event[: len(events)], row[len(events) : len(observed)] = events, rows
-    lag = np.append(1.0, np.zeros(len(times)))
-    return Cells(np.append(0.0, times[order]), lag, row[order], event[order], none < 0, np.int32(len(times)))
+    earliest = min([observed.min(), *moves[entries[:1]]]) if moving else start
+    turns = np.setdiff1d(turns[(turns < record.end) & (turns > earliest)], observed)
+    turns = np.union1d(turns, moves[entries])  # so that a move's own cell has no length
+    times = np.concatenate([turns, moves[entries], observed])
+    labels, order = np.full((3, len(times)), -1, np.int32), np.argsort(times, kind="stable")
+    firsts = np.cumsum([len(turns), len(entries), len(events)])
+    for table, first, own in zip(labels[::-1], firsts, (entries, events, rows), strict=True):
+        table[first : first + len(own)] = own
+    (row, event, move), lag = labels[:, order], np.append(1.0, np.zeros(len(times)))
+    stops = np.ones(len(times), bool)
+    return Cells(np.append(0.0, times[order]), lag, row, event, move, stops, np.int32(len(times)))
 
 
 def _cut(cells: Cells, places: Float[np.ndarray, " knot"]) -> Cells:
@@ -113,8 +123,8 @@ def _cut(cells: Cells, places: Float[np.ndarray, " knot"]) -> Cells:
     fixed, lag = (np.interp(places, np.arange(len(table)), table) for table in (cells.fixed, cells.lag))
     old = np.ceil(places[1:]).astype(int) - 1
     stops = (places[1:] % 1 == 0) & cells.stops[old]
-    row, event = (np.where(stops, table[old], -1).astype(np.int32) for table in (cells.row, cells.event))
-    return Cells(fixed, lag, row, event, stops, np.int32(len(old)))
+    row, event, move = (np.where(stops, table[old], -1).astype(np.int32) for table in cells.labels)
+    return Cells(fixed, lag, row, event, move, stops, np.int32(len(old)))
 
 
 def _even_places(cells: Cells, needs: Float[np.ndarray, " cell"]) -> Float[np.ndarray, " knot"]:
@@ -157,7 +167,7 @@ def _stacked(groups: list[Cells], room: int) -> Cells:
     def padded(cells: Cells) -> Cells:
         more = (0, room - len(cells.row))
         fixed, lag = (np.pad(table, more, "edge") for table in (cells.fixed, cells.lag))
-        row, event = (np.pad(table, more, constant_values=-1) for table in (cells.row, cells.event))
-        return Cells(fixed, lag, row, event, np.pad(cells.stops, more), cells.count)
+        row, event, move = (np.pad(table, more, constant_values=-1) for table in cells.labels)
+        return Cells(fixed, lag, row, event, move, np.pad(cells.stops, more), cells.count)
 
     return stack(list(map(padded, groups)))

@@ -7,8 +7,11 @@ state x; and then forward, which gives a better path.
 
 Where the model fits, n is near Λ and this is the linear noise approximation, conditioned on the data. Where
 it does not, the rates are tilted by n / Λ and the noise is linearised about the tilted rates.
+
+In the cell of a scheduled move nothing else fires, and the count has its own mean and variance.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +21,7 @@ from jaxtyping import Array, Float
 
 from .._core.loops import at, fused, pick, store, when
 from ..model.formula import Values
+from ..paths.moves import Transfer
 from ..problem.observations.record import Record
 from ..problem.parameters import START
 from ..problem.target import Target
@@ -26,6 +30,7 @@ from .axes import Axes
 from .cells import Cells, Reference
 from .quadratic import Quadratic, applied, inverse, product
 from .stand_ins import FAINT, finite
+from .transfers import count_of
 
 MOST_GROWTH = 20.0  # of a tilt or of firings in one pass; the linear model cannot be trusted further
 LEAST_COUNT = 1e-6
@@ -53,7 +58,7 @@ class Guide(NamedTuple):
 
 
 class _Linear(NamedTuple):
-    """What the backward half of a pass finds in one cell."""
+    """What the backward half of a pass finds in one cell. A move's surplus and gain are not relative."""
 
     exposure: Float[Array, " reaction"]
     elasticity: Float[Array, "reaction axis"]
@@ -84,6 +89,9 @@ class Subject:
             change = at(jnp.asarray(self.axes.changes), at(self.record.event_reactions, event))
             state = state + jnp.where(event >= 0, change, 0.0).reshape(shape)
         return state * self._kept(cell).reshape(shape)
+
+    def transfer(self, cell: Array) -> Transfer:
+        return Transfer.of(self.target.model, at(self.cells.move, cell), self.parameters)
 
     def improved(self, path: Reference) -> Guide:
         """One pass from `path`. It has reverse-mode gradients if the cells' `count` is None."""
@@ -132,6 +140,22 @@ class Subject:
         tables = [*(jnp.zeros((cells, *shape)) for shape in shapes), jnp.eye(random), jnp.array(jnp.inf)]
         return Guide(jnp.zeros(()), path, path.firings, *tables)
 
+    def _by_kind(
+        self, cell: Array, of_move: Callable[..., Any], usual: Callable[..., Any], *rest: Any
+    ) -> Any:
+        if self.target.model.schedule is None:
+            return usual(cell, *rest)
+        return jax.lax.cond(
+            at(self.cells.move, cell) >= 0, lambda: of_move(cell, *rest), lambda: usual(cell, *rest)
+        )
+
+    def _between_moves(self, firings: Array) -> Float[Array, " reaction"]:
+        """No data can tilt a move into firing at another time."""
+        first = self.target.model.scheduled.start
+        return (
+            firings if first == len(firings) else jnp.where(np.arange(len(firings)) < first, firings, FAINT)
+        )
+
     def _kept(self, cell: Array) -> Float[Array, " axis"]:
         row = at(self.cells.row, cell)
         resets = at(self.record.resets[:, self.axes.indices], row)
@@ -143,9 +167,8 @@ class Subject:
         def step(done: Array, carry: tuple[Quadratic, _Linear, Array]) -> tuple[Quadratic, _Linear, Array]:
             cell, (later, tables, attained) = self.count - 1 - done, carry
             data = self._data(cell, at(path.ends, cell))
-            later, linear, cost = self._through_cell(
-                cell, self._through_stop(cell, later, path).times(data), path
-            )
+            later = self._through_stop(cell, later, path).times(data)
+            later, linear, cost = self._by_kind(cell, self._through_move, self._through_cell, later, path)
             return later, store(tables, cell, linear), attained + data.value - cost
 
         blank = self.unguided(path)
@@ -175,6 +198,7 @@ class Subject:
     ) -> tuple[Quadratic, _Linear, Array]:
         changes, identity = self.axes.changes, jnp.eye(len(self.axes))
         begin, end, firings = pick(path, cell)
+        firings = self._between_moves(firings)
         exposure, elasticity, seen, seen_slope = self._exposures(cell, (begin + end) / 2)
         log_tilt = jnp.log(firings / exposure)
         cost = firings * log_tilt - firings + exposure
@@ -195,6 +219,34 @@ class Subject:
         steering = applied(effects, ahead.slope) - log_tilt, -product(effects, carried)
         linear = _Linear(exposure, elasticity, implicit, *steering, here.slope, here.curvature, information)
         return here, linear, (cost + information / 2).sum() + seen + CONJURING_COST * jnp.abs(gap).sum()
+
+    def _through_move(
+        self, cell: Array, later: Quadratic, path: Reference
+    ) -> tuple[Quadratic, _Linear, Array]:
+        transfer, (begin, end, firings) = self.transfer(cell), pick(path, cell)
+        own, change = np.arange(len(firings)) == transfer.reaction, at(self.axes.changes, transfer.reaction)
+        count, identity = count_of(self.target.model, self.axes, transfer, begin), jnp.eye(len(begin))
+        transition = identity + change[:, None] * count.slope
+        ahead = later.shifted(begin + count.mean * change - end)
+        ahead, (information,) = ahead.blurred(change[None], count.variance[None])
+        carried = product(ahead.curvature, transition)
+        curvature = product(transition.T, carried)
+        # An invalid share spoils the likelihood, and leaves the steering finite.
+        value = jnp.where(jnp.isnan(transfer.share), jnp.nan, ahead.value)
+        here = Quadratic(value, applied(transition.T, ahead.slope), (curvature + curvature.T) / 2)
+        surplus, gain = (
+            count.variance * (change * ahead.slope).sum(),
+            -count.variance * applied(carried.T, change),
+        )
+        steering = own * surplus, own[:, None] * gain
+        exposure, elasticity = own * count.mean + FAINT, jnp.zeros(self.axes.changes.shape)
+        linear = _Linear(
+            exposure, elasticity, identity, *steering, here.slope, here.curvature, own * information
+        )
+        moved = at(firings, transfer.reaction)
+        miss, gap = jnp.abs(moved - count.mean), jnp.abs(begin + moved * change - end).sum()
+        cost = jnp.minimum(miss**2 / (2 * count.variance + FAINT), CONJURING_COST * miss)
+        return here, linear, cost + information / 2 + CONJURING_COST * gap
 
     def _expected(self, cell: Array, middle: Array) -> Float[Array, "2 reaction"]:
         """The untilted numbers of unseen and of seen firings."""
@@ -218,7 +270,7 @@ class Subject:
             before, own = pick((old, linear), cell)
             # A seen event may overdraw a species. Reflecting it keeps alive a path that would stay extinct.
             begin = self._held(jnp.maximum(carry[0], jnp.minimum(-carry[0], 1)))
-            firings, exposure = self._firings(cell, begin, before, own)
+            firings, exposure = self._by_kind(cell, self._moved, self._firings, begin, before, own)
             end = self._held(begin + applied(self.axes.changes.T, firings))
             slope = own.slope - applied(own.curvature, begin - before.begins)
             return self.past_stop(cell, end), store(
@@ -247,7 +299,14 @@ class Subject:
         # A cell that is too long for its rates may take no more of a species than there is.
         gained, lost = (applied(np.maximum(sign * changes.T, 0), fired(exposure)) for sign in (1, -1))
         share = jnp.where(changes < 0, jnp.minimum((begin + gained) / (lost + FAINT**2), 1), 1.0).min(axis=1)
-        return share * fired(exposure), exposure
+        return self._between_moves(share * fired(exposure)), exposure
+
+    def _moved(self, cell: Array, begin: Array, before: Reference, own: _Linear) -> tuple[Array, Array]:
+        transfer = self.transfer(cell)
+        count = count_of(self.target.model, self.axes, transfer, begin)
+        wanted = count.mean + own.surplus + applied(own.gain, begin - before.begins)
+        fires = np.arange(len(wanted)) == transfer.reaction
+        return fires * jnp.clip(wanted, 0, count.most) + FAINT, fires * count.mean + FAINT
 
     def _held(self, state: Array) -> Array:
         return jnp.minimum(jnp.fmax(state, LEAST_COUNT), jnp.maximum(self.axes.capacities, LEAST_COUNT))

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .._core.errors import SamplingError
 from .._core.jax_internals import is_traced
 from ..model.formula import Values
-from ..model.inputs import read_counts, read_span, read_species, read_values
+from ..model.inputs import check_first_move, read_counts, read_span, read_species, read_values
 from ..model.network import Model, as_leaf
 from .solution import MAX_STEPS, solve
 
@@ -22,7 +22,8 @@ def mean_field(
 ) -> dict[str, Float[Array, " time"]]:
     """Each species at `times`, by the ODE whose drift is the sum of each reaction's change times its rate.
 
-    It has reverse-mode gradients with respect to every argument, array leaves of the model included.
+    It has reverse-mode gradients with respect to every argument, array leaves of the model included. At a
+    scheduled move it jumps by the number, or by the share of the source.
 
     Args:
         model: The reactions.
@@ -48,6 +49,7 @@ def mean_field(
     initial = read_species(model, initial)
     counts = [read_counts(model, name, initial[name], whole=False, single=True) for name in model.species]
     start, times = read_span(parameters, start, times, "`times`", single=True)
+    check_first_move(model, start)
     states = _states(model, *jax.tree.map(as_leaf, (values, jnp.stack(counts), times.ravel(), start)))
     if not is_traced(states) and not np.isfinite(states).all():
         raise SamplingError(

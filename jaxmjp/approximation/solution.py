@@ -12,6 +12,7 @@ from .._core.jax_internals import imported_late
 from ..model.formula import Values
 from ..model.network import Counts, Model
 from ..paths.features import Features
+from ..paths.moves import Transfer
 
 MAX_STEPS = 8192
 LEAST_STEPS = 64  # so that the curve is accurate between the steps too
@@ -47,8 +48,40 @@ def solve(
     end: Any,
     rtol: float,
 ) -> Curve:
-    """The solution as a function of times: constant outside `start` to `end`, NaN if the solve failed."""
+    """The solution as a function of times: constant outside `start` to `end`, NaN if the solve failed.
 
+    It jumps by the mean of each move.
+    """
+    if (schedule := model.schedule) is None:
+        return _smooth(model, changes, parameters, initial, start, end, rtol)
+    edges = jnp.clip(
+        jnp.concatenate([jnp.array([-jnp.inf]), schedule.times, jnp.array([jnp.inf])]), start, end
+    )
+    due = jnp.append((schedule.times >= start) & (schedule.times <= end), False)
+
+    def curve(times: Array) -> Array:
+        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+        def piece(carry: tuple[Array, Array], entry: Array) -> tuple[tuple[Array, Array], None]:
+            (state, found), begin, stop = carry, edges[entry], edges[entry + 1]
+            asked = jnp.append(times, stop)
+            values = jax.lax.cond(
+                stop > begin,
+                lambda: _smooth(model, changes, parameters, state, begin, stop, rtol)(asked),
+                lambda: jnp.tile(state, (len(asked), 1)),
+            )
+            transfer = Transfer.of(model, entry, parameters)
+            count = jnp.where(due[entry], transfer.share * transfer.size(model, values[-1]), 0.0)
+            found = jnp.where((jnp.maximum(times, start) >= begin)[:, None], values[:-1], found)
+            return (values[-1] + count * jnp.asarray(changes, float)[transfer.reaction], found), None
+
+        return jax.lax.scan(piece, (initial, jnp.tile(initial, (len(times), 1))), jnp.arange(len(due)))[0][1]
+
+    return curve
+
+
+def _smooth(
+    model: Model, changes: np.ndarray, parameters: Values, initial: Array, start: Any, end: Any, rtol: float
+) -> Curve:
     def drift(t: Array, state: Array) -> Array:
         return (relaxed_rates(model, t, state, parameters)[:, None] * changes).sum(axis=0)
 

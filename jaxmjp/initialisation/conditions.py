@@ -98,12 +98,28 @@ def necessary(grid: KnotGrid, position: Float[np.ndarray, " parameter"]) -> Cond
     positions = position + np.random.default_rng(0).normal(size=(12, 1, len(position)))
     parts = [
         on_states(grid, np.arange(len(grid.time))[:, None], np.eye(probe.species), grid.least, grid.most),
-        on_firings(grid, knots - 1, knots, np.eye(len(probe.changes))[grid.hidden], 0, np.inf),
+        on_firings(grid, knots - 1, knots, np.eye(len(probe.changes))[grid.hidden], 0, _most_firings(grid)),
         *_before_events(grid),
     ]
     if probe.target.columns:
         parts += _from_rows(grid, positions)
     return joined(parts)
+
+
+def _most_firings(grid: KnotGrid) -> Float[np.ndarray, "closing hidden"]:
+    """In each interval. A scheduled move fires only at its times, and no more than its number."""
+    model = grid.probe.target.model
+    most = np.full((len(grid.time), len(model.reactions)), np.inf)
+    if model.schedule is not None:
+        most[:, model.scheduled.start :] = 0
+        most[1:][(np.diff(grid.time) == 0) & (np.diff(grid.lag) == 0)] = 0
+        times, reactions, numbers, _ = model.schedule.columns
+        for group, (start, end) in enumerate(
+            zip(grid.probe.latest_starts, grid.probe.records.end, strict=True)
+        ):
+            own = (times >= start) & (times <= end)
+            np.add.at(most, (grid.closing_knots(group, times[own]), reactions[own]), numbers[own])
+    return most[grid.closing][:, grid.hidden]
 
 
 def _before_events(grid: KnotGrid) -> list[Conditions]:

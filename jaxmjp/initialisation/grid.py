@@ -46,6 +46,12 @@ class KnotGrid:
     def knots(self, group: int) -> slice:
         return slice(self.edges[group], self.edges[group + 1])
 
+    def closing_knots(self, group: int, times: Float[np.ndarray, " item"]) -> Int[np.ndarray, " item"]:
+        """Of the intervals that hold these times."""
+        knots = self.knots(group)
+        fixed = np.where(self.lag[knots] > 0, -np.inf, self.time[knots])
+        return knots.start + 1 + np.searchsorted(fixed[1:], times)
+
     def times(self, position: Float[np.ndarray, " parameter"]) -> Float[np.ndarray, " knot"]:
         return self.time + self.lag * self.probe.starts(position)[self.group]
 
@@ -70,6 +76,7 @@ class KnotGrid:
         hidden, random = len(self.hidden), len(self.random)
         is_first = np.arange(len(self.time)) == self.first
         lasts = ~is_first & ((np.diff(self.time, prepend=0) != 0) | (np.diff(self.lag, prepend=0) != 0))
+        lasts |= ~is_first & (self.probe.target.model.schedule is not None)  # a move needs no time
         own = np.where(is_first, random, hidden * lasts)
         offsets = np.cumsum(own) - own
         totals = np.where(lasts[:, None], offsets[:, None] + np.arange(hidden), ZERO)
@@ -105,12 +112,8 @@ class KnotGrid:
         self.row_bounds = row_bounds(probe, self.row_time, self.row_group, self.values)
 
     def _closing_knots(self, times: np.ndarray, counts: np.ndarray) -> Int[np.ndarray, " item"]:
-        found = []
-        for group, (own, count) in enumerate(zip(times, counts, strict=True)):
-            knots = self.knots(group)
-            fixed = np.where(self.lag[knots] > 0, -np.inf, self.time[knots])
-            found.append(knots.start + 1 + np.searchsorted(fixed[1:], own[:count]))
-        return np.concatenate(found)
+        pairs = enumerate(zip(times, counts, strict=True))
+        return np.concatenate([self.closing_knots(group, own[:count]) for group, (own, count) in pairs])
 
     def _subtract_resets(self, resets: np.ndarray) -> None:
         """A row sees a counter's total less that at its latest reset."""

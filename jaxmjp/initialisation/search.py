@@ -19,13 +19,14 @@ from ..paths.path import UNSEEN, Path
 from ..paths.state import State
 from ..problem.culprits import invalid_law
 from ..problem.definition import Problem
-from ..problem.features import listed_only, refuse_listed_only
+from ..problem.features import listed_only, refuse_listed_only, refuse_moves
 from ..problem.group_tables import in_group
 from ..problem.parameter_values import check_problem
 from .conditions import necessary
 from .diagnosis import place, refute
 from .grid import KnotGrid
 from .ordering import Events, states_before
+from .outline import outline
 from .position import position_of
 from .probe import Probe
 from .refit import refitted
@@ -97,6 +98,7 @@ def find_start(
     replace the mode's values. Without them, the rates of a few individuals are refitted to the path.
     """
     refuse_listed_only(problem.target, "The search for a first path")
+    refuse_moves(problem.target, "The search for a first path")
     if landscape is None:
         given = [position_of(problem.target.space, parameters)] if parameters else []
         landscape = find_landscape(problem, seed, given, explore=bool(np.isnan(given).any()))
@@ -104,12 +106,19 @@ def find_start(
         return _search(problem, landscape, mode, parameters, np.random.default_rng(seed))
 
 
+def rough_start(problem: Problem) -> State:
+    """Parameters and a path near the data. With moves the path is only an outline, and may be impossible."""
+    if problem.model.schedule is None:
+        return find_start(problem)
+    return outline(find_landscape(problem), MAX_EVENTS)
+
+
 def starting_position(problem: Problem, parameters: Values | None) -> Float[np.ndarray, " size"]:
     """Where a search begins: at `parameters`, and where the data suggest for any that are left out."""
     space = problem.target.space
     position = position_of(space, parameters or {})
     if np.isnan(position).any():
-        position = position_of(space, parameters or {}, np.asarray(find_start(problem).position))
+        position = position_of(space, parameters or {}, np.asarray(rough_start(problem).position))
     return position
 
 

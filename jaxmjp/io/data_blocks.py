@@ -10,6 +10,7 @@ import numpy as np
 from .._core.clock import local_days
 from .._core.columns import Times, with_gaps
 from .._core.errors import InputError, suggestion
+from .._core.fields import with_fields
 from ..model.covariate import Covariate
 from ..model.expansion import free_indices, in_place
 from ..model.indices import Indices, Key
@@ -22,7 +23,6 @@ from ..problem.observations.blocks import (
     Headers,
     IncidenceObservations,
     StateObservations,
-    with_fields,
 )
 from ..problem.observations.strata import by_stratum
 from ..problem.observations.value_sets import split_sets

@@ -25,6 +25,7 @@ from ..problem.timeline import ABSORBED, STATIONARY, UNKNOWN, fixed_moment
 from .arrays import array_or_value, indices_of
 from .daily import with_daily_counts
 from .data_blocks import Tables, beside, block_section, read_blocks, read_covariates, read_groups
+from .moves import read_moves
 from .sbml import load_sbml
 from .section import LIST, MOMENT, TABLE, TEXT, VALUE, WHOLE, Kind, Section, read_toml
 
@@ -39,6 +40,7 @@ _KEYS = {
     **dict.fromkeys(["initial", "final", "capacity", "parameters", "covariates", "groups"], TABLE),
     **dict.fromkeys(["indices", "stages"], TABLE),
     "observations": Kind(LIST.types, "blocks headed [[observations]]"),
+    "moves": Kind(LIST.types, "blocks headed [[moves]]"),
 }
 _PARAMETER = Kind((*VALUE.types, dict, list), "a number, or a prior in quotation marks")
 _INITIAL = Kind(_PARAMETER.types, VALUE.description)
@@ -138,7 +140,7 @@ def _refuse_strays(content: dict[str, Any]) -> None:
     """In TOML a key belongs to the heading above it, which surprises those who put `start` last."""
     for heading, value in content.items():
         for table in value if isinstance(value, list) else [value]:
-            for key in ("start", "reactions", *["end"] * (heading in ("groups", "observations"))):
+            for key in ("start", "reactions", *["end"] * (heading in ("groups", "observations", "moves"))):
                 if isinstance(table, dict) and key in table:
                     raise InputError(f"{key} stands under [{heading}]; move it above the first heading.")
 
@@ -164,20 +166,26 @@ def _network(top: Section, tables: Tables) -> tuple[Model, dict[str, Any], dict[
         "covariates": read_covariates(_entries(top, "covariates", TABLE), tables, indices),
         "indices": indices,
         "stages": _entries(top, "stages", Kind((int, list, dict), "a whole number")),
+        "moves": read_moves(top.get("moves", []), tables),
+    }
+    moved = {
+        head_of(end) for move in parts["moves"].values() for end in (move.source, move.destination) if end
     }
     if "reactions" in top:
         reactions = parse_reactions(top["reactions"])
-        return Model(reactions, species=_species(top, reactions), **parts), {}, {}
+        return Model(reactions, species=_species(top, reactions, moved), **parts), {}, {}
     model, values, initial = load_sbml(beside(tables.folder, top["sbml"]))
-    model = Model(model.reactions, species=model.species, **parts)
+    idle = [key for key in top.get("initial", {}) if head_of(key) in moved]
+    model = Model(model.reactions, species=[*model.species, *idle], **parts)
     return model, {name: x for name, x in values.items() if name not in parts["covariates"]}, dict(initial)
 
 
-def _species(top: Section, reactions: list[Reaction]) -> list[str]:
+def _species(top: Section, reactions: list[Reaction], moved: set[str]) -> list[str]:
     """A species that no reaction changes, such as a catalyst, is known only from [initial]."""
     changed = [head_of(name) for r in reactions for name, _ in (*r.reactants, *r.products)]
     texts = [*(r.rate.text for r in reactions), *top.get("initial", {}).values()]
     read = {head_of(name) for text in texts if isinstance(text, str) for name in Expression(text).names}
+    read |= moved
     read -= {*changed, *map(head_of, [*top.get("parameters", {}), *top.get("covariates", {})])}
     return list(dict.fromkeys([*changed, *(key for key in top.get("initial", {}) if head_of(key) in read)]))
 

@@ -84,6 +84,7 @@ def write_simulated(source: ProblemFile, simulated: Problem, folder: Path) -> li
     tables = [
         *source.blocks,
         *(table for part in _PARTS_WITH_TABLES for table in source.content.get(part, {}).values()),
+        *source.content.get("moves", []),
         source.content.get("groups", {}),
     ]
     inputs = [
@@ -142,6 +143,9 @@ def _problem_content(
     def moved(file: str) -> str:
         return Path(os.path.relpath(beside(source.path.parent, file).resolve(), folder.resolve())).as_posix()
 
+    def relocated(entry: Any) -> Any:
+        return entry | {"file": moved(entry["file"])} if _has_file(entry) else entry
+
     content = dict(source.content)
     if source.blocks:
         content["observations"] = list(map(_block_content, source.blocks, names, simulated.observations))
@@ -152,10 +156,9 @@ def _problem_content(
     if "sbml" in content:
         content["sbml"] = moved(content["sbml"])
     for part in (part for part in _PARTS_WITH_TABLES if part in content):
-        content[part] = {
-            name: entry | {"file": moved(entry["file"])} if _has_file(entry) else entry
-            for name, entry in content[part].items()
-        }
+        content[part] = {name: relocated(entry) for name, entry in content[part].items()}
+    if "moves" in content:
+        content["moves"] = list(map(relocated, content["moves"]))
     if _has_events(source):  # new ones would move the default end and, with dates, the default start
         end = float(np.max(simulated.target.records.end))
         content = {"start": _moment(simulated, 0.0), "end": _moment(simulated, end)} | content

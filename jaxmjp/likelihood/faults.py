@@ -9,6 +9,7 @@ import numpy as np
 from .._core.buffers import take
 from .._core.errors import InputError, SamplingError, SamplingWarning
 from ..model.formula import Values
+from ..model.inputs import invalid_share
 from ..problem.culprits import invalid_law
 from ..problem.definition import Problem
 from ..problem.parameters import START
@@ -54,7 +55,7 @@ def _invalid_in_box(target: Target, parameters: Values, slabs: Slabs, index: int
     )
     states = boxes.origins[index] + coordinates @ boxes.lattice.basis
     values = target.space.of_group({START: slabs.node_times[0], **parameters}, slab.group)
-    return invalid_law(
+    return invalid_share(target.model, values) or invalid_law(
         target.for_group(slab.group), values, slab.end, states, slab.values, int(slab.reaction), slab.mark
     )
 

@@ -74,12 +74,13 @@ def _filter(target: Target, slabs: Slabs, parameters: Values, probes: Probes, en
         row, invalid, too_fast = generator.evolve(row if probe.cells is None else row * (1 + probe.cells))
         if probe.floors is not None:
             row += probe.floors * jnp.minimum(row, slab.floor) * (generator.length > 0)
+        row, bad_share = generator.transferred(row)
         row, gain, bad_knot = _observe(generator, row)
         total = row.sum()
         scale = jax.lax.stop_gradient(jnp.where(total > 0, total, 1.0))
         log_scale = jnp.where(total > 0, log_scale + gain + jnp.log(scale), NOTHING)
         rest = jnp.log(jnp.where(total > 0, total, 1.0) / scale)  # zero, with the derivatives of the log
-        outcome = Outcome(log_scale + rest, bad_entry | invalid | bad_knot, too_fast, kept)
+        outcome = Outcome(log_scale + rest, bad_entry | invalid | bad_share | bad_knot, too_fast, kept)
         return (_cross(generator, row / scale), log_scale), outcome
 
     if slabs.method.recompute or not slabs.method.solved:

@@ -5,14 +5,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Bool, Float
 
 from .._core.jax_internals import imported_late
-from .._core.loops import at
+from .._core.loops import at, when
 from ..filtering.boxes import Cells, grid
 from ..model.formula import Values
 from ..paths.features import Features
+from ..paths.moves import Transfer, log_binomial
 from ..problem.parameters import START
 from ..problem.target import Target
 from .series import Row, Step, series, shifted, steps_needed
@@ -127,6 +129,34 @@ class Generator:
         length, events = (jnp.where(too_fast, 0.0, x) for x in (self.length, events))
         row, invalid, failed = (self._solve if self.slabs.method.solved else self._sum)(row, length, events)
         return Evolved(row, invalid | (length < 0), too_fast | failed)
+
+    def transferred(self, row: Row) -> tuple[Row, Bool[Array, ""]]:
+        """The row after the move that ends the slab, if there is one; and whether its share is invalid."""
+        model, longest = self.target.model, self.slabs.method.longest_move
+        if model.schedule is None or not longest:
+            return row, jnp.array(False)
+        transfer = Transfer.of(model, self.slab.move, self.parameters)
+        free = at(
+            np.cumsum(np.isin(np.arange(len(model.reactions)), self.slabs.boxes.lattice.reactions)) - 1,
+            transfer.reaction,
+        )
+        offset, kept = (at(jnp.stack(table), free) for table in (self.offsets, self.kept))
+        size = jnp.where(self.live, transfer.size(model, self.states), 0.0)
+        share = jnp.where(jnp.isnan(transfer.share), 0.0, transfer.share)
+
+        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+        def one_more(carry: tuple[Row, Row, Row], count: Array) -> tuple[tuple[Row, Row, Row], None]:
+            """All the mass goes one step at a time, with the size that it set out with, and some settles."""
+            going, size, settled = carry
+            settled += going * jnp.exp(log_binomial(count, size, share))
+            return (shifted(going * kept, offset), shifted(size, offset), settled), None
+
+        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+        def spread(row: Row) -> Row:
+            return jax.lax.scan(one_more, (row, size, jnp.zeros_like(row)), jnp.arange(longest + 1.0))[0][2]
+
+        due = self.slab.move >= 0
+        return when(due, spread, row), due & jnp.isnan(transfer.share)
 
     def _sum(self, row: Row, length: Array, events: Array) -> tuple[Row, Array, Array]:
         total, moves, invalid = self.rates(self.begin + self.length / 2)

@@ -12,7 +12,7 @@ from scipy.ndimage import maximum_filter1d
 from .._core.buffers import bucket
 from .._core.errors import InputError
 from ..filtering.lattice import free_lattice
-from ..initialisation import check_feasible, find_start
+from ..initialisation import check_feasible, rough_start
 from ..model.formula import Values
 from ..paths.state import State
 from ..problem import group_tables
@@ -34,6 +34,7 @@ ROUNDS_WITHOUT_MASS = 6  # each doubles every width blindly
 CHEAP = 3e7  # updates of cells; below it, boxes hold every possible path and never need widening
 FEW_CELLS = 256  # boxes no larger are not worth the search for a plausible path
 SOLVER_COST = 30  # about how many times dearer a slab is if its rates vary
+MOVE_COST = 30  # how many times dearer a step of a move is than one of the series
 
 # Short slabs keep the solver within its checkpoints, and keep the series' rows from underflowing.
 SOLVED_EVENTS, SUMMED_EVENTS = 24.0, 1024.0
@@ -93,7 +94,7 @@ class Plan:
 
     @cached_property
     def guide(self) -> State:
-        return find_start(self.problem, 0)
+        return rough_start(self.problem)
 
     def _place_boxes(self, queries: np.ndarray) -> None:
         target, lattice = self.target, self.lattice
@@ -200,11 +201,24 @@ class Plan:
         checkpoints = min(bucket(steps.max() / SHORT_SEGMENT, least=4), MOST_CHECKPOINTS)
         room = SMALL_ROOM if self.cells <= SMALL_BOX else Room(checkpoints, SHORT_SEGMENT)
         room = Room(1, 1) if self.solved else room
-        self._check_size(parts.sum(), (parts * steps).sum())
+        moves = self._longest_moves()
+        self._check_size(parts.sum() + moves.max(initial=0), (parts * steps).sum() + MOVE_COST * moves.sum())
         held = 8 * self.cells * parts.sum() * (2 * SOLVER_CHECKPOINTS if self.solved else room.checkpoints)
         method = Method(self.start, self.solved, room, bool(held > self.max_memory / 8))
+        method = method._replace(longest_move=bucket(moves.max(), steps_per_doubling=2) if len(moves) else 0)
         limit = SPARE_EVENTS + HEADROOM * (events / parts).max()
         return self._packed(pieces.divided(parts.astype(int)), method, limit)
+
+    def _longest_moves(self) -> np.ndarray:
+        """Of each move, how many individuals can go before the state leaves its box."""
+        slabs = np.flatnonzero(self.schedule.move >= 0)
+        if self.target.model.schedule is None:
+            return slabs
+        _, reactions, numbers, _ = (
+            column[self.schedule.move[slabs]] for column in self.target.model.schedule.columns
+        )
+        across = np.where(np.asarray(self.lattice.shifts)[reactions] != 0, self.box.widths[slabs] - 1, np.inf)
+        return np.minimum(across.min(axis=1), numbers)
 
     def _choose_cells(self) -> None:
         """A new number of cells compiles again. So small boxes get room to grow, and spare cells are used."""

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from .._core.errors import InputError, require_float64
 from .._core.jax_internals import is_traced
-from ..initialisation import find_start, starting_position
+from ..initialisation import rough_start, starting_position
 from ..initialisation.position import position_of
 from ..model.formula import Values
 from ..model.network import Model
@@ -159,7 +159,7 @@ def prepare_likelihood(
     """
     target, listing = problem.target, _listing_for(problem, parameters)
     if parameters is None:
-        position = rough_position(problem, listing) if listing else find_start(problem, 0).position
+        position = rough_position(problem, listing) if listing else rough_start(problem).position
         rough = target.space.constrain(jnp.asarray(position))
         parameters = {name: value for name, value in rough.items() if name != START}
     points = [parameters] if isinstance(parameters, Mapping) else list(parameters)

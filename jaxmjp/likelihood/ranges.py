@@ -106,7 +106,10 @@ def ranges_near(path: Path, lattice: Lattice, schedule: Schedule) -> Ranges:
         times, visited = _free_course(path, lattice, group)
         stops = np.searchsorted(times, schedule.end[slabs], side="right")
         removed = visited[stops] - since_reset(visited[stops], lattice.resets(schedule.resets[slabs]))
-        for slab, first, last, zero in zip(slabs, [0, *stops], stops, [0, *removed], strict=False):
+        # Moves at one time have a slab each, and the path does not tell which events are whose.
+        ties = np.where(schedule.move[slabs] >= 0, np.searchsorted(times, schedule.end[slabs]), stops)
+        firsts = np.minimum([0, *stops[:-1]], ties)
+        for slab, first, last, zero in zip(slabs, firsts, stops, [0, *removed], strict=False):
             here, room = (
                 visited[first : last + 1] - zero,
                 np.ceil(LEAST_ROOM + ROOM_SDS * np.sqrt(last - first)),

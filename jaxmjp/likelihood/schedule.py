@@ -14,7 +14,7 @@ from ..problem.target import Target
 
 
 class Schedule(NamedTuple):
-    """A knot is a seen event, a row of data, a time at which the state is asked for, or nothing.
+    """A knot is a move, a seen event, a row of data, a time at which the state is asked for, or nothing.
 
     If the start is unknown, each group's first slab ends at the latest start; its `begin` is a placeholder.
     """
@@ -29,6 +29,7 @@ class Schedule(NamedTuple):
     values: Float[np.ndarray, "slab column"]  # NaN where missing
     resets: Bool[np.ndarray, "slab tracked"]
     query: Int[np.ndarray, " slab"]  # which requested time, or -1; such a slab has no length
+    move: Int[np.ndarray, " slab"]  # the entry of the model's schedule, or -1
 
     @property
     def last(self) -> Bool[np.ndarray, " slab"]:
@@ -41,41 +42,48 @@ def make_schedule(target: Target, queries: np.ndarray, cuts: Sequence[np.ndarray
     covariates = [np.asarray(covariate.times) for covariate in target.model.covariates.values()]
     initials = np.pad(group_tables.known_initial(target), ((0, 0), (0, len(target.counters))))
     parts, changes = [], target.changes
+    moves = np.zeros(0) if target.model.schedule is None else target.model.schedule.columns[0]
     for group, (start, initial) in enumerate(zip(group_tables.starts(target), initials, strict=True)):
         record, breaks = take(records, group), [t[group] if t.ndim > 1 else t for t in covariates]
         plain = np.concatenate([*breaks, queries, [record.end], [] if cuts is None else cuts[group]])
         plain = plain[(plain > start) & (plain <= queries.max(initial=record.end))]
         if target.unknown_start or not len(plain) or start in queries:
             plain = np.append(plain, start)
-        end, reaction, mark, values, resets, query = _knots(record, plain, queries)
+        entries = np.flatnonzero((moves >= start) & (moves <= queries.max(initial=record.end)))
+        end, reaction, mark, values, resets, *labels = _knots(record, plain, queries, entries, moves[entries])
         base = _bases(initial, np.where(reaction[:, None] >= 0, changes[reaction], 0), resets)
         order, begin = np.arange(len(end)), np.append(start, end[:-1])
-        parts.append((0 * order + group, order == 0, begin, end, base, reaction, mark, values, resets, query))
+        parts.append(
+            (0 * order + group, order == 0, begin, end, base, reaction, mark, values, resets, *labels)
+        )
     return Schedule(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _knots(record: Record, plain: np.ndarray, queries: np.ndarray) -> list[np.ndarray]:
-    """In order of time. At one time events come first, then rows, then queries."""
+def _knots(
+    record: Record, plain: np.ndarray, queries: np.ndarray, entries: np.ndarray, moves: np.ndarray
+) -> list[np.ndarray]:
+    """In order of time. At one time moves come first, then events, then rows, then queries."""
     values, resets, events = np.asarray(record.values), np.asarray(record.resets), int(record.events)
     rows = np.flatnonzero(~np.isnan(values).all(axis=1) | resets.any(axis=1))
-    seen = np.concatenate([record.event_times[:events], record.times[rows]])
+    seen = np.concatenate([moves, record.event_times[:events], record.times[rows]])
     times = np.concatenate([seen, np.setdiff1d(plain, seen), queries])
 
-    def column(first: int, entries: Any, blank: Any) -> np.ndarray:
-        filled = np.full((len(times), *entries.shape[1:]), blank, entries.dtype)
-        filled[first : first + len(entries)] = entries
+    def column(first: int, cells: Any, blank: Any) -> np.ndarray:
+        filled = np.full((len(times), *cells.shape[1:]), blank, cells.dtype)
+        filled[first : first + len(cells)] = cells
         return filled
 
     columns = (
         times,
-        column(0, record.event_reactions[:events], -1),
-        column(0, record.event_marks[:events], np.nan),
-        column(events, values[rows], np.nan),
-        column(events, resets[rows], False),
+        column(len(moves), record.event_reactions[:events], -1),
+        column(len(moves), record.event_marks[:events], np.nan),
+        column(len(moves) + events, values[rows], np.nan),
+        column(len(moves) + events, resets[rows], False),
         column(len(times) - len(queries), np.arange(len(queries)), -1),
+        column(0, entries, -1),
     )
     order = np.argsort(times, kind="stable")
-    return [entries[order] for entries in columns]
+    return [cells[order] for cells in columns]
 
 
 def _bases(initial: np.ndarray, steps: np.ndarray, resets: np.ndarray) -> np.ndarray:

@@ -35,6 +35,7 @@ class Slab(NamedTuple):
     counts: Bool[Array, "*slab"]  # the log-likelihood up to its knot is a term of the total
     reaction: Int[Array, "*slab"]
     mark: Float[Array, "*slab"]
+    move: Int[Array, "*slab"]
     values: Float[Array, "*slab column"]
     margins: Int[Array, "*slab axis 2"]  # the watched cells next to each wall; 0 if nothing lies beyond
     floor: Float[Array, "*slab"]  # the ODE solver's absolute tolerance
@@ -46,6 +47,7 @@ class Method(NamedTuple):
     room: Room = Room(1, 1)
     recompute: bool = True  # each slab's checkpoints, rather than hold those of all
     twice: bool = False  # the gradient is differentiated
+    longest_move: int = 0  # the most individuals that one can take within a box
 
 
 class Slabs(eqx.Module):
@@ -107,6 +109,7 @@ def lay_out(
         counts=closes & given["counts"],
         reaction=np.where(closes, here.reaction, -1),
         mark=here.mark,
+        move=np.where(closes, here.move, -1),
         values=np.where(closes[:, None], here.values, np.nan),
         margins=given["margins"],
         floor=given["floor"],

@@ -1,6 +1,5 @@
 """A function of time, given as a table."""
 
-import copy
 from typing import Any, Literal
 
 import equinox as eqx
@@ -12,6 +11,7 @@ from .._core.buffers import check_padding
 from .._core.cells import is_absent
 from .._core.columns import read_numbers, read_times
 from .._core.errors import InputError
+from .._core.fields import with_fields
 from .._core.matching import as_labels, distinct
 
 
@@ -89,18 +89,8 @@ class Covariate(eqx.Module):
 
     def _settled(self, times: ArrayLike, values: ArrayLike) -> "Covariate":
         """Another table, on a problem's clock and in its order of groups."""
-        new = copy.copy(self)
-        fields = {"times": jnp.asarray(times), "values": jnp.asarray(values), "dated": False}
-        for name, value in (fields | {"offsets": None, "labels": None}).items():
-            object.__setattr__(new, name, value)
-        return new
-
-    def _counting(self) -> "Covariate":
-        """With the values 0, 1, 2 and so on."""
-        new = copy.copy(self)
-        object.__setattr__(new, "values", jnp.arange(len(self.times), dtype=float))
-        object.__setattr__(new, "unknown", None)
-        return new
+        table = {"times": jnp.asarray(times), "values": jnp.asarray(values)}
+        return with_fields(self, **table, dated=False, offsets=None, labels=None)
 
     def __call__(self, t: ArrayLike) -> Float[Array, ""]:
         if self.unknown:

@@ -9,8 +9,10 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 
 from .._core.errors import InputError, suggestion
+from .._core.matching import ABSENT, LabelIndex, distinct
 from .names import Label, as_label, check_name, masked
 from .syntax import MAX_DEPTH, mention, parse, tidied
 
@@ -167,6 +169,19 @@ class Key(NamedTuple):
 
     def scopes(self, indices: Indices) -> list[Scope]:
         return list(Scope(indices).over(self.variables, self.tests))
+
+
+def places_of(index: str, cells: np.ndarray, labels: Sequence[Any], describe: Any) -> Int[np.ndarray, " row"]:
+    """Of each row's label in an index."""
+    own, rows = distinct(cells)
+    places = LabelIndex(labels).find_all(own)[rows]
+    if (places == ABSENT).any():
+        label = str(cells[row := int(np.argmax(places == ABSENT))])
+        raise InputError(
+            f"{describe(row)} has {label!r}, which is no label of the index {index}. "
+            f"{suggestion(label, map(str, labels))}"
+        )
+    return places
 
 
 def read_indices(given: Mapping[str, Any] | None) -> dict[str, tuple[Label, ...]]:

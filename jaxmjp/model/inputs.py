@@ -4,7 +4,7 @@ What is traced cannot be checked, and passes.
 """
 
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from numbers import Number
 from typing import Any
 
@@ -108,13 +108,44 @@ def read_values(model: Model, parameters: Values, single: bool) -> dict[str, Any
             spare = [other for other in names if other not in model.parameter_names]
             hint = f" The model does not know {spare[0]!r}." if spare else ""
             raise InputError(f"The parameter {name!r} has no value; give it one.{hint}")
-    for name, covariate in model.covariates.items():
-        if covariate.dated:
-            raise InputError(
-                f"Covariate {name!r} has dates, but times here are numbers. Give it numbers, or use the "
-                "`model` of a Problem with dates, whose clock counts days."
-            )
-    return {name: read_finite(name, parameters[name], single) for name in model.parameter_names}
+    dated = [f"Covariate {name!r} has" for name, covariate in model.covariates.items() if covariate.dated]
+    for subject in dated + ["The moves have"] * (model.schedule is not None and model.schedule.dated):
+        raise InputError(
+            f"{subject} dates, but times here are numbers. Give numbers, or use the `model` of a Problem "
+            "with dates, whose clock counts days."
+        )
+    values = {name: read_finite(name, parameters[name], single) for name in model.parameter_names}
+    if fault := invalid_share(model, values):
+        raise InputError(fault)
+    return values
+
+
+def invalid_share(model: Model, parameters: Values) -> str | None:
+    """What is wrong, if the share of a move is no probability. Those that read other names pass."""
+    for reaction, factor in zip(
+        model.scheduled, model.schedule.factors if model.schedule else (), strict=True
+    ):
+        if factor is None or not model.usage[reaction].parameters <= parameters.keys():
+            continue
+        if not is_traced(share := factor(0.0, {}, parameters)):
+            for value in np.extract(~((share >= 0) & (share <= 1)), share):
+                return (
+                    f"The share of the move {model.reaction_names[reaction]!r}, {factor.text}, is {value:g}; "
+                    "keep it from 0 to 1, by the values and priors of its parameters."
+                )
+    return None
+
+
+def check_first_move(model: Model, start: Any, describe: Callable[[float], str] = "time {:g}".format) -> None:
+    """Among several starts, a move need only come after one."""
+    if (schedule := model.schedule) is None or is_traced((start, schedule)):
+        return
+    times, reactions, *_ = schedule.columns
+    if times[0] < (earliest := float(np.min(np.asarray(start)))):
+        raise InputError(
+            f"The move {model.reaction_names[reactions[0]]!r} at {describe(times[0])} is before the start, "
+            f"{describe(earliest)}; set `start` earlier, or put its effect into the initial counts."
+        )
 
 
 def read_counts(model: Model, name: str, value: Any, whole: bool, single: bool) -> Numbers:

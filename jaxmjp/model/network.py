@@ -1,6 +1,5 @@
 """A reaction network: species, reactions, and their rates on any set of states."""
 
-import copy
 import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -12,14 +11,18 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._core.errors import InputError, require_float64, suggestion
+from .._core.fields import with_fields
 from .._core.jax_internals import UnknownOperationError
 from .covariate import Covariate
-from .formula import Usage, Values
+from .formula import Formula, Usage, Values
 from .indices import read_indices
 from .intervals import Interval, enclose
+from .move import Move
 from .names import check_name
 from .parsing import parse_reactions
 from .reaction import Reaction
+from .schedule import Schedule
+from .scheduling import flows_of, scheduled
 from .structure import Structure, View
 from .unrolling import Network, rewritten, unrolled
 
@@ -36,12 +39,13 @@ class Model(eqx.Module):
 
     Args:
         reactions: At least one.
-        species: Their order, and any that only rates mention. By default, as the reactions name them.
+        species: Their order, and any that no reaction changes. By default, as the reactions name them.
         capacity: The greatest count of some species. The others are unbounded, and never truncated. Text
             names columns of a problem's `Groups`.
         covariates: Functions of time, under the names that rates use.
         indices: For each, its labels or their number, such as `{"age": ["child", "adult"], "town": 12}`.
         stages: How many an Erlang stay in some species has, such as `{"E": 3}`.
+        moves: Interventions at known times, by name. Each counts as a reaction, whose rate is zero.
 
     Raises:
         InputError: A name is reserved or used twice, a capacity is no count, or float64 is switched off.
@@ -55,6 +59,7 @@ class Model(eqx.Module):
     reactions: tuple[Reaction, ...]
     capacity: dict[str, Float[Array, "*group"]]  # or text, until a problem reads its groups
     covariates: dict[str, Covariate]
+    schedule: Schedule | None
     species: tuple[str, ...] = eqx.field(static=True)
     usage: tuple[Usage, ...] = eqx.field(static=True, repr=False)
     structure: Structure = eqx.field(static=True, repr=False)
@@ -68,41 +73,18 @@ class Model(eqx.Module):
         covariates: Mapping[str, Any] | None = None,
         indices: Mapping[str, Any] | None = None,
         stages: Mapping[str, int] | None = None,
+        moves: Mapping[str, Move] | None = None,
     ):
         require_float64()
         reactions = tuple(reactions)
         if not all(isinstance(reaction, Reaction) for reaction in reactions):
             raise InputError("Model takes a list of Reaction; for text, use Model.parse.")
         network = Network(reactions, tuple(species or ()), capacity or {}, covariates or {})
-        if isinstance(indices, Structure):  # of a model that is already written out
-            network = network._replace(structure=indices)
-        else:
-            network = unrolled(network, read_indices(indices), stages or {})
-        reactions, species, capacity, covariates, self.structure = network
-        self.reactions = tuple(reactions)
-        if not self.reactions:
-            raise InputError("The model has no reactions; write one like 'death: X -> 0 @ mu * X'.")
-        if not all(isinstance(covariate, Covariate) for covariate in (covariates or {}).values()):
-            raise InputError("Give each covariate as Covariate(times, values).")
-        mentioned = [name for r in self.reactions for name, _ in (*r.reactants, *r.products)]
-        self.species = tuple(dict.fromkeys([*(species or ()), *mentioned]))
-        self.covariates = dict(covariates or {})
-        names = [*self.species, *(reaction.name for reaction in self.reactions), *self.covariates]
-        for name in names:
-            check_name(name, "species, reaction or covariate")
-            if names.count(name) > 1 or name in self.structure.curves:
-                raise InputError(f"{name!r} names two things in the model; rename one.")
-        if not self.species:
-            raise InputError("The model has no species; give a reaction some reactants or products.")
-        for name, limit in (capacity or {}).items():
-            if name not in self.species:
-                raise InputError(f"Capacity of unknown species {name!r}. {suggestion(name, self.species)}")
-            if not (isinstance(limit, str) or is_count(limit)):
-                raise InputError(f"The capacity of {name} is {limit!r}; use a whole number, or leave it out.")
-        # Text stays until a problem reads it from its groups.
-        limits: Any = {name: x if isinstance(x, str) else as_leaf(x) for name, x in (capacity or {}).items()}
-        self.capacity = limits
-        self.usage = tuple(reaction.rate.usage(self.species) for reaction in self.reactions)
+        labels = read_indices(indices)
+        flows = flows_of(moves, labels)
+        network = unrolled(network, labels, stages or {}, [end for flow in flows for end in flow.ends if end])
+        for name, value in _fields(*scheduled(_checked(network), flows)).items():
+            setattr(self, name, value)
 
     @classmethod
     def parse(
@@ -114,6 +96,7 @@ class Model(eqx.Module):
         covariates: Mapping[str, Any] | None = None,
         indices: Mapping[str, Any] | None = None,
         stages: Mapping[str, int] | None = None,
+        moves: Mapping[str, Move] | None = None,
     ) -> "Model":
         """Read a model from text, which is never executed.
 
@@ -121,12 +104,13 @@ class Model(eqx.Module):
             text: A line `name: reactants -> products @ rate` for each reaction. The rate is the whole
                 propensity, in species, parameters, covariates and the time `t`. `0` stands for no species,
                 and `#` begins a comment.
-            species: Their order, and any that only rates mention. By default, as the reactions name them.
+            species: Their order, and any that no reaction changes. By default, as the reactions name them.
             capacity: The greatest count of some species. The others are unbounded, and never truncated. Text
                 names columns of a problem's `Groups`.
             covariates: Functions of time, under the names that rates use.
             indices: For each, its labels or their number, such as `{"age": ["child", "adult"], "town": 12}`.
             stages: How many an Erlang stay in some species has, such as `{"E": 3}`.
+            moves: Interventions at known times, by name. Each counts as a reaction, whose rate is zero.
 
         Returns:
             The model.
@@ -146,7 +130,7 @@ class Model(eqx.Module):
             ('move[1, 2]', 'move[2, 1]')
         """
         parts = {"capacity": capacity, "covariates": covariates, "indices": indices, "stages": stages}
-        return cls(parse_reactions(text), species=species, **parts)
+        return cls(parse_reactions(text), species=species, moves=moves, **parts)
 
     @property
     def reaction_names(self) -> tuple[str, ...]:
@@ -154,8 +138,15 @@ class Model(eqx.Module):
         return tuple(reaction.name for reaction in self.reactions)
 
     @property
+    def scheduled(self) -> range:
+        """The positions of the reactions that stand for moves. They are the last."""
+        return range(
+            len(self.reactions) if self.schedule is None else self.schedule.first, len(self.reactions)
+        )
+
+    @property
     def parameter_names(self) -> tuple[str, ...]:
-        """The parameters that the rates read, sorted."""
+        """The parameters that the rates and the shares of moves read, sorted."""
         return tuple(sorted({name for use in self.usage for name in use.parameters} - self.covariates.keys()))
 
     @property
@@ -333,13 +324,65 @@ def _counts(species: tuple[str, ...], sides: tuple[Any, ...]) -> Int[np.ndarray,
     return np.array([[counts.get(name, 0) for name in species] for counts in map(dict, sides)])
 
 
+def _checked(network: Network) -> Network:
+    """With all its species."""
+    if not network.reactions:
+        raise InputError("The model has no reactions; write one like 'death: X -> 0 @ mu * X'.")
+    if not all(isinstance(covariate, Covariate) for covariate in network.covariates.values()):
+        raise InputError("Give each covariate as Covariate(times, values).")
+    mentioned = [name for r in network.reactions for name, _ in (*r.reactants, *r.products)]
+    species = tuple(dict.fromkeys([*network.species, *mentioned]))
+    names = [*species, *(reaction.name for reaction in network.reactions), *network.covariates]
+    for name in names:
+        check_name(name, "species, reaction or covariate")
+        if names.count(name) > 1 or name in network.structure.curves:
+            raise InputError(f"{name!r} names two things in the model; rename one.")
+    if not species:
+        raise InputError("The model has no species; give a reaction some reactants or products.")
+    for name, limit in network.capacity.items():
+        if name not in species:
+            raise InputError(f"Capacity of unknown species {name!r}. {suggestion(name, species)}")
+        if not (isinstance(limit, str) or is_count(limit)):
+            raise InputError(f"The capacity of {name} is {limit!r}; use a whole number, or leave it out.")
+    return network._replace(species=species)
+
+
+def _fields(network: Network, schedule: Schedule | None) -> dict[str, Any]:
+    species, formulas = tuple(network.species), [reaction.rate for reaction in network.reactions]
+    if schedule is not None:  # a move reads what its share does
+        formulas[schedule.first :] = [factor or Formula("0") for factor in schedule.factors]
+    return {
+        "reactions": tuple(network.reactions),
+        # Text stays until a problem reads it from its groups.
+        "capacity": {name: x if isinstance(x, str) else as_leaf(x) for name, x in network.capacity.items()},
+        "covariates": dict(network.covariates),
+        "schedule": schedule,
+        "species": species,
+        "usage": tuple(formula.usage(species) for formula in formulas),
+        "structure": network.structure,
+    }
+
+
+def network_of(model: Model) -> Network:
+    return Network(model.reactions, model.species, model.capacity, model.covariates, model.structure)
+
+
+def written_out(network: Network, schedule: Schedule | None) -> Model:
+    """The model of a network that is in the names of single entries already."""
+    return with_fields(object.__new__(Model), **_fields(_checked(network), schedule))
+
+
 def with_structure(model: Model, structure: Structure) -> Model:
-    """With more arrays and definitions, which its rates are then held to."""
-    model, reactions = copy.copy(model), tuple(rewritten(model.reactions, structure))
-    usage = tuple(reaction.rate.usage(model.species) for reaction in reactions)
-    for name, value in {"reactions": reactions, "usage": usage, "structure": structure}.items():
-        object.__setattr__(model, name, value)
-    return model
+    """With more arrays and definitions, which its rates and shares are then held to."""
+    network = network_of(model)._replace(reactions=rewritten(model.reactions, structure), structure=structure)
+    if (schedule := model.schedule) is not None:
+        factors = tuple(factor and structure.formula(factor) for factor in schedule.factors)
+        schedule = with_fields(schedule, factors=factors)
+    return with_fields(model, **_fields(network, schedule))
+
+
+def first_move(model: Model) -> float:
+    return np.inf if model.schedule is None else float(model.schedule.columns[0][0])
 
 
 def own_parts(model: Model) -> list[str]:
@@ -360,10 +403,7 @@ def model_of_group(model: Model, group: Any) -> Model:
 
 
 def with_parts(model: Model, capacity: Mapping[str, Any], covariates: Mapping[str, Covariate]) -> Model:
-    model = copy.copy(model)
-    object.__setattr__(model, "capacity", dict(capacity))
-    object.__setattr__(model, "covariates", dict(covariates))
-    return model
+    return with_fields(model, capacity=dict(capacity), covariates=dict(covariates))
 
 
 def is_count(value: Any) -> bool:

@@ -1,6 +1,5 @@
 """One reaction."""
 
-import copy
 from collections.abc import Callable, Mapping
 from numbers import Integral
 from typing import Any
@@ -64,9 +63,3 @@ class Reaction(eqx.Module):
             raise InputError(
                 f"The rate of {name!r} is a distribution; name a parameter and give that a prior."
             )
-
-
-def with_rate(reaction: Reaction, rate: Formula) -> Reaction:
-    reaction = copy.copy(reaction)
-    object.__setattr__(reaction, "rate", rate)
-    return reaction

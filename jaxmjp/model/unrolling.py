@@ -6,16 +6,18 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from .._core.errors import InputError
+from .._core.fields import with_fields
 from .arrays import declaring, spread
 from .covariate import Covariate
 from .expansion import Reference, expanded, free_indices, in_place
 from .indices import MAX_COMBINATIONS, Indices, Key, Scope
 from .names import head_of
 from .parsing import MAX_REACTIONS, MAX_SPECIES
-from .reaction import Reaction, with_rate
+from .reaction import Reaction
 from .stages import stage_names, staged_reactions
 from .structure import Curve, Structure, arrays_in
 from .syntax import mention, parse
@@ -39,11 +41,14 @@ class _Copy(NamedTuple):
     products: list[tuple[Reference, int]]
 
 
-def unrolled(given: Network, indices: Indices, stages: Mapping[str, Any]) -> Network:
+def unrolled(
+    given: Network, indices: Indices, stages: Mapping[str, Any], ends: Sequence[Reference]
+) -> Network:
+    """The `ends` of moves tell the indices of listed species that no reaction changes."""
     if not (indices or stages or _has_structure(given)):
         return given
     copies = _copies(given.reactions, indices)
-    structure, species = _structure(given, copies, indices)
+    structure, species = _structure(given, copies, indices, ends)
     structure, covariates = _covariates(structure, given.covariates)
     capacity = {
         name: structure.expanded(value, scope) if isinstance(value, str) else value
@@ -60,7 +65,7 @@ def rewritten(reactions: Iterable[Reaction], structure: Structure) -> list[React
     found = []
     for reaction in reactions:
         with in_place(f"the rate of {reaction.name}"):
-            found.append(with_rate(reaction, structure.formula(reaction.rate)))
+            found.append(with_fields(reaction, rate=structure.formula(reaction.rate)))
     return found
 
 
@@ -87,18 +92,21 @@ def _copies(lines: Sequence[Reaction], indices: Indices) -> list[_Copy]:
             for scope in key.scopes(indices):
                 parts = ([(Reference.of(named, scope), n) for named, n in side] for side in sides)
                 found.append(_Copy(line, scope, Reference.of(key, scope), *parts))
-                _check_size(len(found), MAX_REACTIONS, "reactions")
+                check_size(len(found), MAX_REACTIONS, "reactions")
     return found
 
 
-def _structure(given: Network, copies: Sequence[_Copy], indices: Indices) -> tuple[Structure, list[str]]:
+def _structure(
+    given: Network, copies: Sequence[_Copy], indices: Indices, ends: Sequence[Reference]
+) -> tuple[Structure, list[str]]:
     """With all the species, array by array."""
     moved = [reference for copy in copies for reference, _ in (*copy.reactants, *copy.products)]
-    uses = [*moved, *(copy.name for copy in copies)]
+    idle = {*map(head_of, given.species)} - {reference.head for reference in moved}
+    uses = [*moved, *(copy.name for copy in copies), *(end for end in ends if end.head in idle)]
 
     def note(reference: Reference) -> str:
         uses.append(reference)
-        _check_size(len(uses), 3 * MAX_COMBINATIONS, "terms in its rates")
+        check_size(len(uses), 3 * MAX_COMBINATIONS, "terms in its rates")
         return reference.name
 
     for copy in copies:
@@ -107,7 +115,7 @@ def _structure(given: Network, copies: Sequence[_Copy], indices: Indices) -> tup
     structure = declaring(Structure(indices, arrays_in(uses, indices)), given.species, "species")
     heads = dict.fromkeys([*map(head_of, given.species), *(reference.head for reference in moved)])
     sizes = (math.prod(structure.shape(head)) if head in structure.arrays else 1 for head in heads)
-    _check_size(sum(sizes), MAX_SPECIES, "species")
+    check_size(sum(sizes), MAX_SPECIES, "species")
     totals = {head: tuple(structure.entries(head)) for head in heads if head in structure.arrays}
     species = [name for head in heads for name in totals.get(head, (head,))]
     names = {copy.name.name for copy in copies}
@@ -134,7 +142,9 @@ def _covariates(structure: Structure, given: Mapping[str, Any]) -> tuple[Structu
             values = [expanded(text, knot, note) for knot in _knots(text, scope, len(covariate.times))]
         order = np.asarray(covariate.values, int)
         curves[name] = Curve(covariate.interpolation, tuple(values[row] for row in order))
-        found[f"{name}.knot"] = covariate._counting()
+        found[f"{name}.knot"] = with_fields(
+            covariate, values=jnp.arange(len(order), dtype=float), unknown=None
+        )
     arrays = arrays_in(uses, structure.indices) | dict(structure.arrays)
     return dataclasses.replace(structure, arrays=arrays, curves=curves), found
 
@@ -161,21 +171,21 @@ def _reaction(copy: _Copy, structure: Structure) -> Reaction:
                     raise InputError(f"{name} is no single species; give it a label for each of its indices.")
                 counts[name] += count
         reaction = Reaction(structure.checked(copy.name), sides[0], sides[1], "0", bound=copy.line.bound)
-        return with_rate(reaction, structure.formula(copy.line.rate, copy.scope))
+        return with_fields(reaction, rate=structure.formula(copy.line.rate, copy.scope))
 
 
 def _in_stages(network: Network, rows: Mapping[str, tuple[str, ...]]) -> Network:
     def leaves(names: Iterable[str]) -> tuple[str, ...]:
         return tuple(stage for name in names for stage in rows.get(name, (name,)))
 
-    _check_size(len(species := leaves(network.species)), MAX_SPECIES, "species")
+    check_size(len(species := leaves(network.species)), MAX_SPECIES, "species")
     totals = {name: leaves(parts) for name, parts in network.structure.totals.items()} | dict(rows)
     structure = dataclasses.replace(network.structure, totals=totals)
     reactions = staged_reactions(network.reactions, rows, network.capacity)
-    _check_size(len(reactions), MAX_REACTIONS, "reactions")
+    check_size(len(reactions), MAX_REACTIONS, "reactions")
     return network._replace(reactions=rewritten(reactions, structure), species=species, structure=structure)
 
 
-def _check_size(size: int, most: int, things: str) -> None:
+def check_size(size: int, most: int, things: str) -> None:
     if size > most:
         raise InputError(f"Written out, the model has over {most:,} {things}; use fewer labels or stages.")

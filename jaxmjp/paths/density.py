@@ -16,6 +16,7 @@ from ..model.formula import Values
 from ..model.inputs import read_values
 from ..model.network import Model
 from .integrals import Integrand, at_time, integrate, integrate_with, piece
+from .moves import Transfer, log_binomial
 from .path import Path
 
 
@@ -23,7 +24,8 @@ def path_log_density(model: Model, parameters: Values, path: Path) -> Float[Arra
     """The log density of one path's events, given its initial state, on the span from its start to its end.
 
     It runs under `jit`, `vmap` and `grad`, with respect to parameters (the time of a step in a rate among
-    them), the arrays inside rates, the values of covariates and the path's times.
+    them), the arrays inside rates, the values of covariates and the path's times. The chance of the count of
+    each scheduled move in the span is part of it.
 
     Args:
         model: The reactions.
@@ -60,15 +62,44 @@ def _log_density(model: Model, parameters: Values, path: Path) -> Float[Array, "
     edges = jnp.concatenate([path.start[None], jnp.where(real, path.times, path.end), path.end[None]])
     rates = jax.vmap(lambda t, state: jnp.stack(model.rates(t, state, parameters)))(edges[1:], states)
     fired = jnp.take_along_axis(rates[:-1], path.reactions[:, None], axis=1)[:, 0]
+    moves = jnp.zeros(())
+    if model.schedule is not None:
+        moves = _of_moves(model, parameters, path, states)
+        fired = jnp.where(path.reactions < model.schedule.first, fired, 1.0)
     if model.time_varying:
         arrays, static = eqx.partition((model, parameters, edges), eqx.is_inexact_array)
         exposure = _exposure(arrays, static, jax.lax.stop_gradient(states), path.count)
     else:
         exposure = jnp.sum(rates.sum(axis=1) * jnp.diff(edges))
-    density = jnp.log(jnp.where(real, fired, 1.0)).sum() - exposure
+    density = jnp.log(jnp.where(real, fired, 1.0)).sum() - exposure + moves
     possible = (jnp.diff(edges) >= 0).all() & model.admits(path.initial) & ~(real & (fired == 0)).any()
     density = jnp.where(possible, jnp.where((rates < 0).any(), jnp.nan, density), -jnp.inf)
     return jnp.where(path.count < 0, jnp.nan, density)
+
+
+def _of_moves(model: Model, parameters: Values, path: Path, states: Array) -> Float[Array, ""]:
+    """The log chance of the counts. At one time, the events of each entry must come together and in order."""
+    schedule, slots, times = model.schedule, jnp.arange(path.capacity), jax.lax.stop_gradient(path.times)
+    assert schedule is not None
+    entries, opening = jnp.arange(len(schedule.times)), jnp.searchsorted(schedule.times, schedule.times)
+    keys = opening * len(model.reactions) + schedule.reactions.astype(int)
+    wanted = jnp.searchsorted(schedule.times, times) * len(model.reactions) + path.reactions.astype(int)
+    order = jnp.argsort(keys)
+    entry = order[jnp.minimum(jnp.searchsorted(keys[order], wanted), len(keys) - 1)]
+    is_move = (slots < path.count) & (path.reactions >= schedule.first)
+    counts = jnp.zeros(len(keys), int).at[entry].add(is_move)
+    earlier = jnp.cumsum(counts) - counts
+    firsts = jnp.searchsorted(times, schedule.times) + earlier - earlier[opening]
+    in_place = (keys[entry] == wanted) & (schedule.times[entry] == times)
+    in_place &= (slots >= firsts[entry]) & (slots < (firsts + counts)[entry])
+
+    def of_entry(entry: Array, count: Array, state: Array) -> Array:
+        transfer = Transfer.of(model, entry, parameters)
+        return log_binomial(count, transfer.size(model, state), transfer.share)
+
+    terms = jax.vmap(of_entry)(entries, counts.astype(float), states[firsts])
+    total = jnp.where((schedule.times >= path.start) & (schedule.times <= path.end), terms, 0.0).sum()
+    return jnp.where((in_place | ~is_move).all(), total, -jnp.inf)
 
 
 def _total_rate(model: Model, parameters: Values, state: Array) -> Integrand:

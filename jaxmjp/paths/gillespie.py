@@ -1,7 +1,7 @@
 """One exact path: Gillespie's direct method, with thinning where rates vary in time.
 
 Thinning draws candidates under a bound on the total rate over a window of time. The window halves until the
-bound is useful, and doubles whenever it passes with no candidate.
+bound is useful, and doubles whenever it passes with no candidate. Scheduled moves cut the span into pieces.
 """
 
 import enum
@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from .._core.loops import at, fused, put
 from ..model.formula import Values
 from ..model.network import Model
+from .moves import Transfer, draw_binomial, with_ties
 from .path import UNSEEN, Path
 
 MAX_REJECTIONS = 10_000_000  # in a row; the bound is then so loose that waiting is hopeless
@@ -30,6 +31,7 @@ class Fault(enum.IntEnum):
     BROKEN_BOUND = -3
     NO_USEFUL_BOUND = -4
     INVALID_START = -5
+    INVALID_SHARE = -6
 
 
 class Walker(NamedTuple):
@@ -68,26 +70,30 @@ def run(
     """
     longest = (end - start) / _LEAST_WINDOWS
 
-    def going(recording: _Recording) -> Bool[Array, ""]:
-        return (recording.walker.t < end) & (recording.walker.fault == 0)
+    def until(recording: _Recording, stop: Array, key: PRNGKeyArray) -> _Recording:
+        def going(recording: _Recording) -> Bool[Array, ""]:
+            return (recording.walker.t < stop) & (recording.walker.fault == 0)
 
-    def step(recording: _Recording, uniforms: Float[Array, " 2"]) -> _Recording:
-        old, times, reactions = recording
-        new, reaction = next_candidate(model, parameters, old, end, longest, uniforms)
-        new = new._replace(fault=jnp.where(new.count > limit, jnp.int32(Fault.OVERFLOW), new.fault))
-        times = put(times, old.count, jnp.where(reaction >= 0, new.t, jnp.inf))  # no event leaves padding
-        return _Recording(new, times, put(reactions, old.count, jnp.maximum(reaction, 0)))
+        def step(recording: _Recording, uniforms: Float[Array, " 2"]) -> _Recording:
+            old, times, reactions = recording
+            new, reaction = next_candidate(model, parameters, old, stop, longest, uniforms)
+            times = put(times, old.count, jnp.where(reaction >= 0, new.t, jnp.inf))  # no event leaves padding
+            return _Recording(
+                _limited(new, limit), times, put(reactions, old.count, jnp.maximum(reaction, 0))
+            )
 
-    def block(recording: _Recording, number: Array) -> _Recording:
-        uniforms = jax.random.uniform(jax.random.fold_in(key, number), (_BLOCK, 2))
-        return repeat(lambda recording, i: step(recording, at(uniforms, i)), recording, most=_BLOCK)
+        def block(recording: _Recording, number: Array) -> _Recording:
+            uniforms = jax.random.uniform(jax.random.fold_in(key, number), (_BLOCK, 2))
+            return repeat(lambda recording, i: step(recording, at(uniforms, i)), recording, most=_BLOCK)
 
-    def repeat(body: Any, recording: _Recording, most: int | None = None) -> _Recording:
-        return jax.lax.while_loop(
-            lambda carry: going(carry[0]) & (most is None or carry[1] < most),
-            lambda carry: (body(*carry), carry[1] + 1),
-            (recording, zero),
-        )[0]
+        def repeat(body: Any, recording: _Recording, most: int | None = None) -> _Recording:
+            return jax.lax.while_loop(
+                lambda carry: going(carry[0]) & (most is None or carry[1] < most),
+                lambda carry: (body(*carry), carry[1] + 1),
+                (recording, zero),
+            )[0]
+
+        return repeat(block, recording)
 
     zero = jnp.int32(0)
     valid = model.admits(initial) & jnp.all(initial % 1 == 0) & (start <= end)
@@ -97,13 +103,43 @@ def run(
     )
 
     def whole() -> _Recording:
-        return repeat(
-            block, _Recording(first, jnp.full(capacity + 1, jnp.inf), jnp.zeros(capacity + 1, jnp.int32))
-        )
+        empty = _Recording(first, jnp.full(capacity + 1, jnp.inf), jnp.zeros(capacity + 1, jnp.int32))
+        if model.schedule is None:
+            return until(empty, end, key)
+        times = model.schedule.times
+        begun, over = (jnp.sum(past, dtype=jnp.int32) for past in (times < start, times <= end))
+
+        def piece(entry: Array, recording: _Recording) -> _Recording:
+            """The last one runs to the end."""
+            own, coin = jax.random.split(jax.random.fold_in(key, entry))
+            recording = until(recording, jnp.where(entry < over, at(times, entry), end), own)
+            transfer = Transfer.of(model, entry, parameters)
+            return _moved(model, transfer, recording, entry < over, jax.random.uniform(coin), limit)
+
+        return jax.lax.fori_loop(begun, jnp.maximum(over, begun) + 1, piece, empty)
 
     last, times, reactions = fused(whole)
     unseen = jnp.full(capacity, UNSEEN, jnp.int32)
     return Path(start, end, initial, times[:capacity], reactions[:capacity], unseen, last.count), last
+
+
+def _limited(walker: Walker, limit: Any) -> Walker:
+    return walker._replace(fault=jnp.where(walker.count > limit, jnp.int32(Fault.OVERFLOW), walker.fault))
+
+
+def _moved(
+    model: Model, transfer: Transfer, recording: _Recording, due: Array, uniform: Array, limit: Any
+) -> _Recording:
+    old, due = recording.walker, due & (recording.walker.fault == 0)
+    count = draw_binomial(uniform, jnp.where(due, transfer.size(model, old.state), 0.0), transfer.share)
+    new = old._replace(
+        state=old.state + count * at(jnp.asarray(model.changes, float), transfer.reaction),
+        count=jnp.minimum(old.count + count, limit + 1.0).astype(jnp.int32),
+        fault=jnp.where(due & jnp.isnan(transfer.share), jnp.int32(Fault.INVALID_SHARE), old.fault),
+    )
+    return _Recording(
+        _limited(new, limit), *with_ties(*recording[1:], old.count, count, old.t, transfer.reaction)
+    )
 
 
 def next_candidate(

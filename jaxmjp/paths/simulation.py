@@ -17,7 +17,16 @@ from .._core.jax_internals import is_traced
 from .._core.loops import over
 from ..model.distributions import draw, with_array_leaves
 from ..model.formula import Values
-from ..model.inputs import batch_shape, check_initial_law, read_counts, read_span, read_species, read_values
+from ..model.inputs import (
+    batch_shape,
+    check_first_move,
+    check_initial_law,
+    invalid_share,
+    read_counts,
+    read_span,
+    read_species,
+    read_values,
+)
 from ..model.network import Model, is_count, model_of_group
 from .gillespie import Fault, Walker, run
 from .path import Path
@@ -43,7 +52,9 @@ def simulate(
     Called eagerly, it makes room for the events and raises an error on any fault. Under `jit` or `vmap` it
     needs a `capacity`, and a path that failed is NaN throughout with a negative `count`: -1 for too many
     events, -2 for a negative or NaN rate, -3 for a broken bound, -4 for a bound that is infinite or far too
-    loose, -5 for an invalid initial state or span.
+    loose, -5 for an invalid initial state or span, -6 for a move's share outside 0 to 1.
+
+    Moves at `start` and at `end` take place. A move of k individuals is k events at one time.
 
     Args:
         model: The reactions.
@@ -84,10 +95,12 @@ def simulate(
             laws[name] = with_array_leaves(entry)
         else:
             counts[name] = read_counts(model, name, entry, whole=True, single=False)
-    inputs = (values, counts, *read_span(parameters, start, end, "`end`", single=False), None)
+    start, end = read_span(parameters, start, end, "`end`", single=False)
+    inputs = (values, counts, start, end, None)
     shape = batch_shape([key.shape, (paths,) if paths else (), *map(np.shape, jax.tree.leaves(inputs))])
     if 0 in shape:
         raise InputError("An argument is an empty array; give at least one value.")
+    check_first_move(model, start)
     return _batch(model, inputs, laws, key, shape, capacity)
 
 
@@ -193,6 +206,8 @@ def _error(model: Model, parameters: Values, last: Walker, limit: int, chosen: b
                 zip(model.reaction_names, model.rates(last.t, last.state, parameters), strict=True)
             )
             return InputError(f"A rate is negative or not finite ({rates}) {place}. Check its formula.")
+        case Fault.INVALID_SHARE:
+            return InputError(invalid_share(model, parameters))
         case Fault.BROKEN_BOUND:
             names = ", ".join(repr(r.name) for r in model.reactions if r.bound is not None)
             return InputError(f"The rates exceed their bound {place}. Raise the `bound` of {names}.")

@@ -13,8 +13,10 @@ from jaxtyping import Float
 from .._core.clock import Clock
 from .._core.columns import Times
 from .._core.errors import InputError, require_float64
+from .._core.fields import with_fields
 from ..model.formula import Formula
-from ..model.network import Model, as_leaf, with_parts
+from ..model.inputs import check_first_move
+from ..model.network import Model, as_leaf, first_move
 from ..model.structure import Structure
 from . import validation
 from .counts import read_count, read_initial, shared
@@ -120,6 +122,11 @@ class Problem(eqx.Module):
             *(b.openings.min(initial=np.inf) - (self.origin or 0.0) for b in timeline.blocks),
             np.inf,
         )
+        if starts is None:
+            validation.check_moves_follow(model, opening, float(first), self.describe_time)
+            first = min(first, first_move(model))
+        else:
+            check_first_move(model, starts, self.describe_time)
         self.target = Target(
             model,
             _space(entries, constants, float(first), len(ends), structure),
@@ -145,7 +152,7 @@ class Problem(eqx.Module):
 
     @property
     def model(self) -> Model:
-        """The model, with any dated covariates moved to the problem's clock."""
+        """The model, with any dated covariates and moves put on the problem's clock."""
         return self.target.model
 
     def to_times(self, times: Any, role: str = "requested") -> Float[np.ndarray, " time"]:
@@ -216,7 +223,9 @@ def _for_groups(
         for name, x in model.capacity.items()
     }
     covariates = {name: timeline.covariate(name, x, labels) for name, x in model.covariates.items()}
-    return with_parts(model, capacity, covariates)
+    return with_fields(
+        model, capacity=capacity, covariates=covariates, schedule=timeline.schedule(model.schedule)
+    )
 
 
 def _space(

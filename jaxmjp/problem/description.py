@@ -20,9 +20,11 @@ from .._core.errors import InputError
 from .._core.matching import as_labels
 from ..model.covariate import Covariate
 from ..model.formula import Formula
-from ..model.network import Model
+from ..model.network import written_out
 from ..model.reaction import Reaction
+from ..model.schedule import Schedule
 from ..model.structure import Structure
+from ..model.unrolling import Network
 from .definition import Problem
 from .groups import Groups
 from .observations.blocks import (
@@ -46,6 +48,7 @@ _NEWER_PARTS = {
     "earliest",
     "structure",
     "dependent",
+    "moves",
 }
 _LABEL = "the label"  # of a rebuilt table of groups; no formula can name it
 
@@ -66,6 +69,7 @@ def describe(problem: Problem) -> dict[str, Any]:
         "absorbed": target.absorbed,
         "structure": model.structure and json.loads(model.structure.json),
         "dependent": sorted(space.dependent),
+        "moves": model.schedule and _write_schedule(model.schedule),
     }
     return {
         "species": list(model.species),
@@ -120,6 +124,12 @@ def structure_in(description: dict[str, Any]) -> Structure:
     return Structure.from_json(description["structure"]) if "structure" in description else Structure()
 
 
+def moves_in(description: dict[str, Any]) -> range:
+    """The positions of the reactions that stand for moves."""
+    count = len(description["reactions"])
+    return range(count - len(description.get("moves", {}).get("factors", ())), count)
+
+
 def write_labels(labels: Any) -> list[Any] | None:
     return None if labels is None else [x if isinstance(x, str | int | float) else str(x) for x in labels]
 
@@ -141,15 +151,14 @@ def _build(description: dict[str, Any], headers: Sequence[Headers]) -> Problem:
         table[name := f"_column_{len(table)}"] = values
         return name
 
-    model = Model(
+    network = Network(
         reactions,
-        species=description["species"],
-        capacity={name: column(limit) for name, limit in description["capacity"].items()},
-        covariates={
-            name: _read_covariate(labels, *parts) for name, parts in description["covariates"].items()
-        },
-        indices=structure_in(description) or None,  # type: ignore
+        description["species"],
+        {name: column(limit) for name, limit in description["capacity"].items()},
+        {name: _read_covariate(labels, *parts) for name, parts in description["covariates"].items()},
+        structure_in(description),
     )
+    model = written_out(network, _read_schedule(description))
     parameters = {name: _read(value) for name, value in description["parameters"].items()}
     blocks = list(map(_read_block, description["observations"]))
     if headers:
@@ -186,6 +195,22 @@ def _read_covariate(labels: Any, times: Any, values: Any, interpolation: Any) ->
     real = np.diff(times, prepend=-np.inf) > 0
     group = as_labels(labels)[np.nonzero(real)[0]]
     return Covariate(np.array(times)[real], np.array(values)[real], interpolation, group=group)
+
+
+def _write_schedule(schedule: Schedule) -> dict[str, Any]:
+    times, reactions, numbers, shares = (column.tolist() for column in schedule.columns)
+    numbers = [None if number == np.inf else number for number in numbers]
+    factors = list(map(_write, schedule.factors))
+    return {"times": times, "reactions": reactions, "numbers": numbers, "shares": shares, "factors": factors}
+
+
+def _read_schedule(description: dict[str, Any]) -> Schedule | None:
+    if (moves := description.get("moves")) is None:
+        return None
+    numbers = [np.inf if number is None else number for number in moves["numbers"]]
+    factors = [text and Formula(text) for text in moves["factors"]]
+    columns = moves["times"], moves["reactions"], numbers, moves["shares"]
+    return Schedule(columns, factors, moves_in(description).start)
 
 
 def _write_block(problem: Problem, number: int) -> dict[str, Any]:

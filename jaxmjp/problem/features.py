@@ -29,3 +29,10 @@ def refuse_listed_only(target: Target, user: str) -> None:
         raise InputError(
             f"{user} cannot take {' or '.join(features)}. Use the default sampler, which sums the paths out."
         )
+
+
+def refuse_moves(target: Target, user: str) -> None:
+    if target.model.schedule is not None:
+        raise InputError(
+            f"{user} cannot take scheduled moves. Use ParticleSampler, or leave the choice to `sample`."
+        )

@@ -193,14 +193,20 @@ class _Spans:
         return message
 
     def _counted(self, number: int, block: IncidenceObservations, row: int) -> Bool[np.ndarray, " column"]:
-        """For each of the target's columns, whether it reads a reaction and is not zero in this row."""
-        reactions = set(self.target.model.reaction_names)
+        """For each of the target's columns, whether it is not zero in this row, and reads a reaction.
+
+        It must read no scheduled move, which needs no time.
+        """
+        names, first = self.target.model.reaction_names, self.target.model.scheduled.start
+
+        def counts(column: Column) -> bool:
+            read = column.formula.usage(tuple(dict(column.reads))).state
+            return read.isdisjoint(names[first:]) and not read.isdisjoint(names[:first])
+
         return np.array(
             [
-                column.block == number
-                and abs(block.values[column.name][row]) > 0
-                and not reactions.isdisjoint(column.formula.usage(tuple(dict(column.reads))).state)
-                for column in self.target.columns
+                c.block == number and abs(block.values[c.name][row]) > 0 and counts(c)
+                for c in self.target.columns
             ]
         )
 

@@ -14,11 +14,12 @@ from .._core.matching import ABSENT, LabelIndex
 from ..model.covariate import Covariate
 from ..model.expression import Expression
 from ..model.network import Model
+from ..model.schedule import Schedule
 from .groups import Groups
 from .observations.blocks import AbstractObservations, EventObservations, StateObservations
 
 UNKNOWN, STATIONARY, ABSORBED = "unknown", "stationary", "absorbed"
-_START, _END = "the start", "the end"
+_START, _END, _MOVES = "the start", "the end", "the schedule of moves"
 
 ByGroup = Float[np.ndarray, " group"]
 
@@ -73,6 +74,11 @@ class Timeline:
                 )
             times, values = times[rows], values[rows]
         return covariate._settled(times, values) if covariate.dated or times.ndim > 1 else covariate
+
+    def schedule(self, given: Schedule | None) -> Schedule | None:
+        if given is None or not given.dated:
+            return given
+        return Schedule([self._on_clock(_MOVES), *given.columns[1:]], given.factors, given.first)
 
     def _on_clock(self, name: str) -> np.ndarray:
         times = self._times[name]
@@ -207,6 +213,8 @@ def _all_times(
         if covariate.dated:
             offsets = None if covariate.offsets is None else covariate.offsets.ravel()
             times[_covariate_name(name)] = Times(np.ravel(covariate.times), True, offsets)
+    if model.schedule is not None and model.schedule.dated:
+        times[_MOVES] = Times(np.asarray(model.schedule.times), True, model.schedule.offsets)
     return times | {_column_name(name): column for name, column in columns.items() if column.dated}
 
 

@@ -16,9 +16,9 @@ from .._core.errors import InputError, suggestion
 from .._core.matching import distinct
 from ..model.distributions import check_law, support_of, unmet_needs
 from ..model.formula import Formula
-from ..model.inputs import check_initial_law, check_model, check_parameter_names, check_species
+from ..model.inputs import check_initial_law, check_model, check_parameter_names, check_species, invalid_share
 from ..model.names import head_of
-from ..model.network import Model, own_parts
+from ..model.network import Model, first_move, own_parts
 from .counts import gives_law
 from .groups import Groups
 from .observations.blocks import AbstractObservations
@@ -94,6 +94,19 @@ def check_target(target: Target, describe_time: Callable[[float], str], table: G
         _check_flat_start(target)
     _check_initial(target, place)
     _check_rates(target, place)
+    _check_shares(target)
+
+
+def check_moves_follow(model: Model, prior: Any, first_seen: float, describe: Callable[[float], str]) -> None:
+    """An unknown start comes before the data, and must come before the moves too."""
+    latest = (
+        getattr(support_of(prior), "upper_bound", np.inf) if isinstance(prior, dist.Distribution) else np.inf
+    )
+    if (time := first_move(model)) < min(first_seen, latest):
+        raise InputError(
+            f"The first move, at {describe(time)}, could be before the unknown start. Give `start` a prior "
+            "that ends by then, or drop the move and put its effect into the initial counts."
+        )
 
 
 def names_read(
@@ -109,7 +122,9 @@ def _formulas_of(
 ) -> list[tuple[str, Formula, tuple[str, ...]]]:
     """Each formula, where it stands, and the names of the state that it may read."""
     species = model.species
-    found = [(f"the rate of {r.name!r}", r.rate, species) for r in model.reactions]
+    found: list[Any] = [(f"the rate of {r.name!r}", r.rate, species) for r in model.reactions]
+    for r, factor in zip(model.scheduled, model.schedule.factors if model.schedule else (), strict=True):
+        found.append((f"the share of {model.reaction_names[r]!r}", factor, ()))
     found += [(f"column {c.name!r}", c.formula, tuple(dict(c.reads))) for c in columns]
     found += [(f"the initial {name}", entry, ()) for name, entry in zip(species, initial, strict=True)]
     for name, seen in zip(model.reaction_names, reporting, strict=True):
@@ -223,7 +238,8 @@ def _check_flat_start(target: Target) -> None:
         raise InputError(f"There are no observed events, {remedy}")
     if target.model.time_varying:
         raise InputError(f"The rates depend on time, {remedy}")
-    unseen = target.model.changes[[r for r in target.hidden if r not in target.reported]]
+    free = {*target.hidden} - {*target.reported, *target.model.scheduled}
+    unseen = target.model.changes[sorted(free)]
     if len(unseen):
         balance = np.vstack([unseen.T, np.ones(len(unseen))])
         if linprog(np.zeros(len(unseen)), A_eq=balance, b_eq=np.eye(len(balance))[-1]).status == 0:
@@ -313,3 +329,15 @@ def _check_rates(target: Target, in_group: Callable[[Any], str]) -> None:
             f"the initial state{in_group(group) if differ else ''}; a rate must be finite and not negative. "
             "Check its formula, and the values and priors of its parameters."
         )
+
+
+def _check_shares(target: Target) -> None:
+    """Like a rate, one that reads free parameters is refused only if it is invalid at every trial."""
+    space, model = target.space, target.model
+    if fault := invalid_share(model, {**space.fixed, **space.constants}):
+        raise InputError(fault)
+    if any(model.usage[r].parameters & {*space.names, *space.pooled_names} for r in model.scheduled):
+        trials = [space.constrain(jnp.full(space.size, level)) for level in TRIAL_LEVELS]
+        faults = [invalid_share(model, {**trial, **space.constants}) for trial in trials]
+        if all(faults):
+            raise InputError(faults[1])

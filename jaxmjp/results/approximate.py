@@ -114,7 +114,8 @@ def approximate_posterior(problem: Problem, *, key: PRNGKeyArray, draws: int = 1
         raise InputError("Every parameter is fixed, so there is nothing to approximate; give one a prior.")
     landscape, rng = find_landscape(problem, seed), np.random.default_rng(seed)
     if not landscape.modes:
-        find_start(problem, seed, landscape=landscape)  # it names an invalid rate or distribution
+        if problem.model.schedule is None:
+            find_start(problem, seed, landscape=landscape)  # it names an invalid rate or distribution
         raise SamplingError("The approximation failed wherever it was tried; use `sample`, which is exact.")
     each = PASSES_PER_TRIAL * np.sum(landscape.surface.cells.count) * cell_nanoseconds(problem.target)
     trials = min(int(TRIAL_NANOSECONDS / each), MOST_TRIALS)

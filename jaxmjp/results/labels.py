@@ -29,6 +29,7 @@ class Labels(Clock):
     headers: tuple[Headers, ...]  # of each block of observations
     constants: dict[str, Float[np.ndarray, " group"]]  # with the start, if each group has its own
     structure: Structure
+    moves: int = 0  # how many of the reactions, the last ones, stand for scheduled moves
 
     @classmethod
     def of(cls, problem: Problem) -> "Labels":
@@ -46,6 +47,7 @@ class Labels(Clock):
             tuple(block.headers for block in problem.observations),
             {name: np.asarray(column) for name, column in space.constants.items()},
             model.structure,
+            len(model.scheduled),
             utc=problem.utc,
         )
 

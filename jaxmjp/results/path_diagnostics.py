@@ -49,7 +49,7 @@ def path_problems(paths: Path, path_draws: Int[np.ndarray, " kept"], labels: Lab
 
     for index, group in list(enumerate(groups))[:: -(-len(groups) // MOST_GROUPS)]:
         own, place = take(paths, np.s_[:, :, index]), "" if group is None else f"[{group}]"
-        ends, counts, frozen = _tally(own, labels.changes)
+        ends, counts, frozen = _tally(own, labels)
         for chain, stretch, reaction in np.argwhere(frozen)[::-1]:
             stuck[labels.reactions[reaction] + place] = (
                 f"chain {chain}, before {labels.describe_time(float(ends[stretch]))}"
@@ -80,10 +80,17 @@ def tube_problems(outside: Float[np.ndarray, "chain draw"], thin: int) -> list[s
     return [sentence.format(listed(long))] if long else []
 
 
-def _tally(paths: Path, changes: Int[np.ndarray, "reaction species"]) -> _Tally:
-    used = max(int(np.max(paths.count)), 1)
-    times, fired, seen = (np.asarray(x)[..., :used] for x in (paths.times, paths.reactions, paths.seen))
-    hidden = np.isfinite(times) & (seen < 0)
+def hidden_events(paths: Path, labels: Labels) -> Bool[np.ndarray, "*batch capacity"]:
+    """Those whose times are unknown: not the seen ones, nor those of scheduled moves."""
+    free = np.asarray(paths.reactions) < len(labels.reactions) - labels.moves
+    return np.isfinite(np.asarray(paths.times)) & (np.asarray(paths.seen) < 0) & free
+
+
+def _tally(paths: Path, labels: Labels) -> _Tally:
+    used, changes = max(int(np.max(paths.count)), 1), labels.changes
+    times, fired, hidden = (
+        np.asarray(x)[..., :used] for x in (paths.times, paths.reactions, hidden_events(paths, labels))
+    )
     latest = times[:, -1][hidden[:, -1]]
     stretches = int(np.clip(len(latest) // len(times), 2, STRETCHES))
     inner = np.quantile(latest, np.arange(1, stretches) / stretches) if len(latest) else []

@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from .._core.buffers import take
 from .._core.errors import InputError
 from ..model.arrays import gathered
+from ..model.move import Move
 from ..paths import counting
 from ..paths.path import Path
 from ..problem.definition import Problem
@@ -22,7 +23,7 @@ from ..problem.parameters import ParameterSpace
 from ..samplers.adaptation.mixing import summed_times
 from . import diagnostics, inference_data, predictive, prognosis, quantities
 from .labels import Labels
-from .path_diagnostics import path_problems, tube_problems
+from .path_diagnostics import hidden_events, path_problems, tube_problems
 
 if TYPE_CHECKING:
     import xarray
@@ -254,26 +255,41 @@ class Posterior:
         return predictive.replicate(self, key, given_path)
 
     def forecast(
-        self, times: Any, *, key: PRNGKeyArray, group: Any = None, parameters: Mapping[str, Any] | None = None
+        self,
+        times: Any,
+        *,
+        key: PRNGKeyArray,
+        group: Any = None,
+        parameters: Mapping[str, Any] | None = None,
+        moves: Mapping[str, Move | None] | None = None,
+        start: Any = None,
     ) -> dict[str, Float[np.ndarray, "chain kept time"]]:
-        """Simulate each kept path onward from its end.
+        """Simulate each kept path onward from its end, or from an earlier time.
+
+        Scheduled moves that lie ahead take place.
 
         Args:
-            times: Increasing numbers or dates, from the end on.
+            times: Increasing numbers or dates, from the end or from `start` on.
             key: A JAX random key.
             group: A label of the data, if they have several groups.
-            parameters: Values that replace some, or the group's constants, from the end on: numbers, or
+            parameters: Values that replace some, or the group's constants, in the forecast: numbers, or
                 arrays like their draws.
+            moves: By name, moves to add or to replace the model's; or None, to call one off.
+            start: A number or date within the fitted span, at which to branch off the kept paths. Moves at
+                that very time belong to the forecast.
 
         Returns:
             Arrays with axes (chain, kept draw, time): each species, each reaction's firings since the
-                previous time (or the end), and "observed_NAME" for each column of the data.
+                previous time (or the beginning), and "observed_NAME" for each column of the data.
 
         Raises:
-            InputError: A time is before the end, a name is unknown, or the problem or paths were not kept.
+            InputError: A time or a move is before the beginning, a name is unknown, or the problem or paths
+                were not kept.
             SamplingError: A rate is invalid on a simulated path, or the path has too many events.
         """
-        return predictive.forecast(self, times, key, group, parameters or {})
+        return predictive.forecast(
+            self, times, key, group, parameters or {}, {} if moves is None else moves, start
+        )
 
     def predict_states(
         self,
@@ -297,7 +313,8 @@ class Posterior:
                 so far, and the mean `time to reach` it among those who ever do.
 
         Raises:
-            InputError: A value is lacking, the rates read `t`, or the subject has more than 40 states.
+            InputError: A value is lacking, the rates read `t`, there are moves, or the subject has more
+                than 40 states.
         """
         return prognosis.predict_states(self, times, initial, constants or {}, probability)
 
@@ -355,7 +372,7 @@ class Posterior:
         discrete = set(self.labels.discrete)
         if not watched and len(self.path_draws):  # with every parameter fixed, only the paths can tell
             watched = {"the sum of event times": summed_times(self.paths)}
-            if np.any(self.paths.count.sum(axis=-1) == np.sum(self.paths.seen >= 0, axis=(-2, -1))):
+            if not hidden_events(self.paths, self.labels).any(axis=(-2, -1)).all():
                 discrete = set(watched)  # with no hidden event, a path has nothing to move
         return [
             *diagnostics.mixing_problems(watched, discrete),

@@ -9,7 +9,15 @@ from .._core.archive import read_archive, write_archive
 from .._core.errors import InputError, require_float64
 from ..paths.path import Path
 from ..problem.definition import Problem
-from ..problem.description import describe, differences, least_version, rebuild, structure_in, write_labels
+from ..problem.description import (
+    describe,
+    differences,
+    least_version,
+    moves_in,
+    rebuild,
+    structure_in,
+    write_labels,
+)
 from ..problem.observations.blocks import Headers
 from .labels import Labels
 from .posterior import Posterior
@@ -122,6 +130,7 @@ def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], problem: Pr
             _saved_headers(header),
             {name: np.array(column) for name, column in header["problem"].get("constants", {}).items()},
             structure_in(header["problem"]),
+            len(moves_in(header["problem"])),
             utc=header.get("utc", False),
         )
     return posterior

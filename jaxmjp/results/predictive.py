@@ -14,9 +14,11 @@ from .._core.errors import InputError, suggestion
 from ..model.arrays import Span, spread
 from ..model.formula import Values
 from ..model.inputs import read_finite
+from ..model.move import Move
+from ..model.network import Model
 from ..paths import counting
 from ..paths.path import Path
-from ..paths.simulation import as_key, simulate
+from ..paths.simulation import MAX_EVENTS, as_key, simulate
 from ..problem.definition import Problem
 from ..problem.groups import group_indices
 from ..problem.observations.blocks import AbstractTableObservations, EventObservations
@@ -25,12 +27,14 @@ from ..synthetic import subjects
 from ..synthetic.fresh_paths import fresh_paths
 from ..synthetic.sighting import Sighting, final_columns, measure, observe, require_valid, table_columns
 from .quantities import all_parameters
+from .scenarios import onward_model
 
 if TYPE_CHECKING:
     from .posterior import Posterior
 
 # Simulated at once. Every path in a chunk is padded to the longest, so these bound the memory.
 CHUNK_DRAWS, CHUNK_PATHS = 256, 4096
+ROOM = 4  # a chunk's paths may have so many times the events that are expected of them
 
 
 class Series(NamedTuple):
@@ -108,7 +112,7 @@ def replicated(
 
     posterior.require_paths()
     kept = take(all_parameters(posterior), np.s_[:, posterior.path_draws])
-    return _in_chunks(chunk, key, problem.target.groups, kept, paths)
+    return _in_chunks(chunk, key, problem.target.groups, np.max(posterior.paths.count), kept, paths)
 
 
 def replicas_of(
@@ -161,23 +165,34 @@ def _replicated_weights(posterior: "Posterior", key: PRNGKeyArray) -> Float[np.n
 
 
 def forecast(
-    posterior: "Posterior", times: Any, key: PRNGKeyArray, group: Any, replaced: Mapping[str, Any]
+    posterior: "Posterior",
+    times: Any,
+    key: PRNGKeyArray,
+    group: Any,
+    replaced: Mapping[str, Any],
+    moves: Mapping[str, Move | None],
+    start: Any,
 ) -> dict[str, np.ndarray]:
     problem, labels, past = posterior.problem, posterior.labels, posterior.paths_of(group)
-    place, times, end = labels.group_index(group), labels.to_times(times), future_begins(past)
-    target = problem.target.for_group(place)
-    model = target.model
-    if not len(times) or times[0] < end or (np.diff(times) <= 0).any():
+    place, times = labels.group_index(group), labels.to_times(times)
+    target, begin = problem.target.for_group(place), _branching(posterior, past, start)
+    if not len(times) or times[0] < begin or (np.diff(times) <= 0).any():
         raise InputError(
-            f"A forecast needs increasing times from the end, {labels.describe_time(end)}, on; for earlier "
-            "times use `states`."
+            f"A forecast needs increasing times from {'the end' if start is None else '`start`'}, "
+            f"{labels.describe_time(begin)}, on; for earlier times use `states`."
         )
+    model = onward_model(target.model, moves, labels, begin, redo=start is not None)
     own = {
         name: np.full(posterior.positions.shape[:2], column[place])
         for name, column in labels.constants.items()
     }
     parameters = _replacing(all_parameters(posterior) | own, _by_entry(posterior, replaced))
     parameters = {name: value[..., place] if value.ndim == 3 else value for name, value in parameters.items()}
+    for name in sorted({*model.parameter_names} - {*parameters}):
+        raise InputError(
+            f"A share reads {name!r}, which is no parameter of the fit. {suggestion(name, parameters)}"
+        )
+    counted = [target.model.reaction_names[counter.reaction] for counter in target.counters]
     index = {(column.block, column.name): i for i, column in enumerate(problem.target.columns)}
     columns = {f"observed_{name}": index[s[:2]] for name, s in observed(problem).items() if s[:2] in index}
 
@@ -185,19 +200,43 @@ def forecast(
         path_key, sight_key = jax.random.split(key)
         initial = dict(zip(model.species, latest.T, strict=True))
         rates = {name: parameters[name] for name in model.parameter_names}
-        paths = simulate(model, rates, initial, key=path_key, start=end, end=times[-1])
+        paths = simulate(model, rates, initial, key=path_key, start=begin, end=times[-1])
         fired = counting.firings(paths, len(model.reactions), times)
         states, fresh = latest[:, None] + fired @ model.changes, np.diff(fired, axis=1, prepend=0)
-        counted = fresh[..., [counter.reaction for counter in problem.target.counters]]
-        tracked = np.concatenate([states, counted], axis=-1, dtype=float)
+        hidden = np.moveaxis(np.concatenate([states, fresh], axis=-1), -1, 0)
+        named = model.structure.with_totals(
+            dict(zip((*model.species, *model.reaction_names), hidden, strict=True))
+        )
+        counters = [named.get(name, 0 * hidden[0])[..., None] for name in counted]
+        tracked = np.concatenate([states, *counters], axis=-1, dtype=float)
         rows = np.asarray(_measure(target, times, tracked, parameters, sight_key))
         require_valid(target, np.isfinite(rows))
-        hidden = np.moveaxis(np.concatenate([states, fresh], axis=-1), -1, 0)
-        named = dict(zip((*model.species, *model.reaction_names), hidden, strict=True))
-        return {name: rows[..., i] for name, i in columns.items()} | model.structure.with_totals(named)
+        return {name: rows[..., i] for name, i in columns.items()} | named
 
-    latest = counting.states_at(past, model.changes, np.array([end]))[:, :, 0]
-    return _in_chunks(chunk, key, 1, take(parameters, np.s_[:, posterior.path_draws]), latest)
+    # Moves at `start` are made anew, so the state is the one just before them.
+    is_redone = start is not None and target.model.schedule and begin in target.model.schedule.columns[0]
+    until = np.nextafter(begin, -np.inf) if is_redone else begin
+    latest = counting.states_at(past, target.model.changes, np.array([until]))[:, :, 0]
+    events = np.max(past.count) + _most_moved(model, latest.sum(axis=-1).max(), times[-1])
+    return _in_chunks(chunk, key, 1, events, take(parameters, np.s_[:, posterior.path_draws]), latest)
+
+
+def _branching(posterior: "Posterior", past: Path, start: Any) -> float:
+    if start is None:
+        return future_begins(past)
+    times, describe = posterior.labels.to_times(start, "start"), posterior.labels.describe_time
+    first, last = float(np.max(past.start)), float(np.max(past.end))
+    if times.shape != (1,) or not first <= times[0] <= last:
+        until = f"to their end, {describe(last)}" if np.isfinite(last) else "on"
+        raise InputError(f"`start` must be one time within the fitted paths: from {describe(first)} {until}.")
+    return float(times[0])
+
+
+def _most_moved(model: Model, population: float, end: float) -> float:
+    if model.schedule is None:
+        return 0.0
+    times, _, numbers, shares = model.schedule.columns
+    return float(np.where(np.isinf(numbers), shares * population, numbers)[times <= end].sum())
 
 
 def future_begins(past: Path) -> float:
@@ -247,12 +286,15 @@ def _measure(
 
 
 def _in_chunks(
-    function: Callable[..., dict[str, np.ndarray]], key: Any, groups: int, *batches: Any
+    function: Callable[..., dict[str, np.ndarray]], key: Any, groups: int, events: float, *batches: Any
 ) -> dict[str, np.ndarray]:
-    """`function` on equal slices of the axes (chain, kept), to bound the memory that simulated paths take."""
+    """`function` on equal slices of the axes (chain, kept), to bound the memory that simulated paths take.
+
+    Each is expected to have about so many `events`.
+    """
     shape = jax.tree.leaves(batches)[0].shape[:2]
     total = shape[0] * shape[1]
-    size = min(total, CHUNK_DRAWS, max(CHUNK_PATHS // groups, 1))
+    size = min(total, CHUNK_DRAWS, max(int(min(CHUNK_PATHS, MAX_EVENTS / (ROOM * events + 1))) // groups, 1))
     parts = [
         function(
             jax.random.fold_in(as_key(key), first),

@@ -39,6 +39,8 @@ def predict_states(
     if not 0 < probability < 1:
         raise InputError(f"The probability is {probability}; give a number between 0 and 1.")
     model = posterior.problem.model
+    if model.schedule is not None:
+        raise InputError("With scheduled moves a prognosis depends on the date; use `forecast`.")
     if own := [name for name in own_parts(model) if name in model.capacity]:
         raise InputError(f"The capacity of {own[0]} differs between groups; use `forecast` for one of them.")
     model = with_parts(model, model.capacity, {})

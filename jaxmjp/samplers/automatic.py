@@ -4,10 +4,12 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from .._core.errors import InputError, SamplingError
 from ..filtering.lattice import free_lattice
 from ..problem.features import listed_only
+from ..summed.listing import few_states, listing_of
 from .base import AbstractSampler, Routine, Tuned
-from .outset import Outset
+from .outset import NoPathError, Outset
 from .particles.tuner import DEAREST_SWEEP, ParticleTuner, TooSharpError
 from .summed.tuner import SummedTuner, listing_to_sample
 from .tube.blocks import BlockSampler
@@ -40,6 +42,8 @@ class AutomaticSampler(AbstractSampler):
             return _because(
                 tuned, f"no other sampler takes {needs[0]}" if needs else "the subjects are many and small"
             )
+        if target.model.schedule is not None:
+            return (yield from _with_moves(outset, key, chains))
         return (yield from self._with_paths(outset, key, chains))
 
     def _with_paths(self, outset: Outset, key: PRNGKeyArray, chains: int) -> Routine[Tuned]:
@@ -79,6 +83,31 @@ class AutomaticSampler(AbstractSampler):
             return (yield from rival.tuned(against_tube))
         tuned = yield from BlockSampler()._warm_up(outset, key, chains)
         return _because(tuned, f"{against_tube}, and the data are too sharp for particles")
+
+
+def _with_moves(outset: Outset, key: PRNGKeyArray, chains: int) -> Routine[Tuned]:
+    """Only particles and lists of states take them."""
+    target, reason = outset.problem.target, "the model has scheduled moves"
+    if listing := few_states(target):
+        return _because(
+            (yield from SummedTuner(outset, listing, key, chains).tuned()), f"{reason} and few states"
+        )
+    try:
+        tuner = ParticleTuner(outset, key, chains, None)
+        yield from tuner.calibrate()
+        return _because((yield from tuner.tuned()), reason)
+    except (TooSharpError, NoPathError) as error:
+        try:
+            listing = listing_of(target)
+        except InputError:
+            if isinstance(error, NoPathError):
+                raise error from None
+            raise SamplingError(
+                "The data are too sharp for guided particles, and no other sampler takes scheduled "
+                "moves with so many states. Describe noise in place of exact counts."
+            ) from None
+    tuned = yield from SummedTuner(outset, listing, key, chains).tuned()
+    return _because(tuned, f"{reason}, and the data are too sharp for particles")
 
 
 class _Particles:

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Float
 
 from .._core.buffers import stack
-from .._core.errors import InputError
+from .._core.errors import InputError, SamplingError
 from ..approximation.modes import Landscape
-from ..initialisation import find_landscape, find_start
+from ..initialisation import check_feasible, find_landscape, find_start
 from ..initialisation.position import position_of
 from ..paths.state import State
 from ..problem.definition import Problem
@@ -21,6 +21,10 @@ from .adaptation.learner import nearest_modes
 ENOUGH_ENTRIES = 10  # into a mode, over all chains, to trust its share of the draws
 NOTABLE_SHARE = 0.02
 MOST_NAMED = 6  # parameters, in the description of a mode
+
+
+class NoPathError(SamplingError):
+    """Particles met no path of a problem with moves, and nothing proves that there is none."""
 
 
 class Outset:
@@ -47,7 +51,21 @@ class Outset:
     def start(self) -> State:
         """Raises the error that says why, if the data are impossible or a rate is invalid."""
         self.show("finding a start")
+        if self._start is None and self.problem.model.schedule is not None:
+            return self._start_with_moves()
         return self._start or find_start(self.problem, self.seed, landscape=self.landscape)
+
+    def _start_with_moves(self) -> State:
+        from .particles.first_path import path_by_particles  # whose package imports this module
+
+        for mode in self.landscape.modes:
+            if state := path_by_particles(self.landscape, mode.peak.position, self.seed):
+                return state
+        check_feasible(self.problem)
+        raise NoPathError(
+            "Found no path that fits the data and the moves. There may be none: check the observations near "
+            "the moves, and that each rate and share is valid. Noise in place of exact values helps."
+        )
 
     def starts(self, chains: int) -> State:
         """A feasible state for each chain: at the user's values, or else apart, in the modes."""

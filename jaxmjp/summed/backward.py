@@ -19,6 +19,7 @@ from ..problem.target import Target
 from . import long_run
 from .batches import Batch, Batches
 from .exponentials import MOST_SQUARINGS, exponentials, over_states, squarings_needed
+from .knots import NONE
 from .listing import Listing
 from .tables import Tables, tables_of
 
@@ -83,7 +84,12 @@ class Pass:
         generator, lengths = self.batch.step_generators, self.batch.step_lengths
         count = jnp.minimum(self.needed, MOST_SQUARINGS).astype(int) if squarings is None else squarings
         matrices = exponentials(shifted, self.speeds, generator, lengths, count)  # type: ignore
-        return matrices * (self.open[generator] | (lengths == 0)[:, None])[..., None]
+        idle = (lengths == 0) & (self.batch.step_moves == NONE)
+        if self.tables.transfers is not None:
+            matrices = jnp.where(
+                (self.batch.step_moves == NONE)[:, None, None], matrices, self.tables.transfers
+            )
+        return matrices * (self.open[generator] | idle[:, None])[..., None]
 
     def options(self, sight: Indices, after: Array) -> Float[Array, "lane state choice"]:
         """What each choice at a knot is worth, given the message after it."""

@@ -58,6 +58,9 @@ class Batch(NamedTuple):
     generators: Sites
     step_generators: Int[np.ndarray, "*step"]
     step_lengths: Float[np.ndarray, "*step"]
+    step_moves: Int[
+        np.ndarray, "*step"
+    ]  # a step with no length may be an entry of the schedule, or else NONE
     sights: Sights
     lanes: Lanes
 
@@ -84,14 +87,15 @@ def whole_batch(
     froms = np.column_stack([begins, knots.times])
     generator = kinds([part[:, None], *read_by(target, rate_usages(target), froms)], froms.shape)
     lengths = np.diff(froms, axis=1)
-    in_step = np.where(lengths > 0, generator[:, :-1], 0)
-    step = kinds([in_step, lengths], lengths.shape)
+    in_step = np.where((lengths > 0) | (knots.moves != NONE), generator[:, :-1], 0)
+    step = kinds([in_step, lengths, knots.moves], lengths.shape)
     sights, sight = _sights(target, knots, part, resets)
     return Batch(
         take(Sites(group, begins, part), firsts(opening)),
         _sites(generator, froms, part),
         in_step.ravel()[firsts(step)],
         lengths.ravel()[firsts(step)],
+        knots.moves.ravel()[firsts(step)],
         sights,
         Lanes(
             group,
@@ -106,6 +110,11 @@ def whole_batch(
             knots.events,
         ),
     )
+
+
+def is_timed(batch: Batch) -> bool:
+    """Whether any step needs a matrix."""
+    return bool(batch.step_lengths.any() or (batch.step_moves != NONE).any())
 
 
 def _sites(kind: np.ndarray, times: np.ndarray, part: np.ndarray) -> Sites:
@@ -144,7 +153,7 @@ def in_batches(whole: Batch, kind: Int[np.ndarray, " group"], states: StateList)
     """With a lane for one subject of each `kind`."""
     chosen = firsts(kind)
     order = np.argsort(whole.lanes.first_generator[chosen], kind="stable")
-    matrix = states.size**2 * bool(whole.step_lengths.any())
+    matrix = states.size**2 * is_timed(whole)
     per_lane = max(matrix, states.size * max(whole.lanes.steps.shape[1], states.band))
     steps = len(whole.step_lengths)
     # Subjects that share their few steps are not parted for the sake of the cache.
@@ -155,7 +164,7 @@ def in_batches(whole: Batch, kind: Int[np.ndarray, " group"], states: StateList)
     batches = [_part_of(whole, row) for row in members]
     # What a row of each table leads to, in numbers.
     vector, jumps = states.size, states.size * max(states.band, states.size * bool(matrix))
-    costs = Batch(vector, jumps, jumps, jumps, vector, per_lane)  # type: ignore
+    costs = Batch(vector, jumps, jumps, jumps, jumps, vector, per_lane)  # type: ignore
     stacked = jax.tree.map(
         lambda cost, *parts: jax.tree.map(partial(_stacked, cost), *parts), costs, *batches
     )
@@ -179,6 +188,7 @@ def _part_of(whole: Batch, groups: np.ndarray) -> Batch:
         take(whole.generators, generators),
         of_step,
         whole.step_lengths[steps],
+        whole.step_moves[steps],
         take(whole.sights, sights),
         lanes._replace(opening=opening, first_generator=first, last_generator=last, steps=step, sights=sight),
     )

@@ -21,6 +21,7 @@ from ..problem.target import Target
 from .backward import Indices, Pass, over_batches
 from .batches import Batch
 from .exponentials import TINY, over_states
+from .knots import NONE
 from .listing import Listing
 from .tables import tables_of
 
@@ -95,7 +96,10 @@ def _draw(own: Pass, seeds: Array, capacity: int) -> tuple[Path, Array]:
         if own.matrices is not None:
             chances = own.matrices[lanes.steps[:, knot], walk.state]
             end = choose(chances * worth.sum(axis=2), streams.uniform(seed, 0))
-            walk = _bridge(own, walk, lanes.steps[:, knot], times[:, knot], end, _each(chances, end), seed)
+            chance = _each(chances, end)
+            if target.model.schedule is not None:
+                walk, chance = _moved(own, walk, lanes.steps[:, knot], times[:, knot], end, chance)
+            walk = _bridge(own, walk, lanes.steps[:, knot], times[:, knot], end, chance, seed)
         if own.stays_put:
             return walk
         choice = choose(_each(worth, walk.state), streams.uniform(seed, 1))
@@ -109,6 +113,24 @@ def _draw(own: Pass, seeds: Array, capacity: int) -> tuple[Path, Array]:
     end = times[:, -1] + (jnp.inf if target.absorbed else 0.0)
     count = jnp.minimum(walk.events, capacity)
     return Path(lanes.start, end, initial, walk.times, walk.reactions, walk.seen, count), walk.cramped  # type: ignore
+
+
+def _moved(
+    own: Pass, walk: _Walk, step: Indices, time: Array, end: Array, chance: Array
+) -> tuple[_Walk, Array]:
+    """Lanes whose step is a scheduled move reach `end` by tied events, and are then sure to stay there."""
+    model, entry, part = own.target.model, own.batch.step_moves[step], own.batch.lanes.part
+    assert model.schedule is not None
+    is_move, reaction = entry != NONE, jnp.asarray(model.schedule.reactions)[entry]
+    apart = jnp.abs(own.states.counts[part, end] - own.states.counts[part, walk.state]).max(axis=1)
+    slots, last = (
+        jnp.arange(walk.times.shape[1]),
+        walk.events + jnp.where(is_move, apart, 0).astype(jnp.int32),
+    )
+    tied = (slots >= walk.events[:, None]) & (slots < last[:, None])
+    buffers = jnp.where(tied, time[:, None], walk.times), jnp.where(tied, reaction[:, None], walk.reactions)
+    state, cramped = jnp.where(is_move, end, walk.state), walk.cramped | (last > len(slots))
+    return _Walk(state, *buffers, walk.seen, last, cramped), jnp.where(is_move, 1.0, chance)
 
 
 def _bridge(

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool
 from .._core.buffers import take
 from .._core.errors import ImpossibleDataError, InputError, SamplingError, in_words
 from ..model.formula import Values
+from ..model.inputs import invalid_share
 from ..problem.culprits import invalid_law
 from ..problem.definition import Problem
 from ..problem.group_tables import known_initial, starts
@@ -42,6 +43,8 @@ def raise_on_failure(
 def _invalid_cause(target: Target, listing: Listing, point: Values, group: int) -> str:
     own, values = target.for_group(group), target.space.of_group(point, group)
     counts, model = listing.counts_of(group), own.model
+    if fault := invalid_share(model, values):
+        return fault
     distances = np.abs(counts[:, : len(model.species)] - known_initial(target)[group]).sum(axis=1)
     counts = counts[np.argsort(distances, kind="stable")]  # the nearest is the likeliest to be met
     record: Any = take(jax.device_get(target.records), group)

@@ -1,4 +1,4 @@
-"""Each subject's span, cut at every *knot*: a row of data, a seen event, or a step of a covariate."""
+"""Each subject's span, cut at every *knot*: a row of data, a seen event, a move or a step of a covariate."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -30,6 +30,7 @@ class Knots(NamedTuple):
     rows: Int[np.ndarray, "group knot"]
     events: Int[np.ndarray, "group knot"]
     queries: Int[np.ndarray, "group knot"]
+    moves: Int[np.ndarray, "group knot"]  # the entry of the schedule that leads to it from the knot before
     bounds: Float[np.ndarray, "group knot window 2"]
 
 
@@ -62,16 +63,28 @@ def knots_of(target: Target, windows: Sequence[Window], queries: Sequence[float]
     parts = []
 
     def add(
-        times: Any, real: Any, rows: Any = NONE, events: Any = NONE, asked: Any = NONE, bounds: Any = None
+        times: Any,
+        real: Any,
+        rows: Any = NONE,
+        events: Any = NONE,
+        asked: Any = NONE,
+        moves: Any = NONE,
+        bounds: Any = None,
     ):
         times = np.where(real, times, np.inf)
         times = np.broadcast_to(times, (groups, times.shape[-1]))
-        labels = [np.where(np.isfinite(times), label, NONE) for label in (rows, events, asked)]
+        labels = [np.where(np.isfinite(times), label, NONE) for label in (rows, events, asked, moves)]
         bounds = np.broadcast_to(unbounded if bounds is None else bounds, (*times.shape, *unbounded.shape))
         used = np.isfinite(times).any(axis=0)
         parts.append([table[:, used] for table in (times, *labels, bounds)])
 
-    # At one time the order is that of these calls: events, then bounds, then rows.
+    # At one time the order is that of these calls: moves, then events, then bounds, then rows.
+    ends = np.maximum(records.times[:, -1:], np.max(queries, initial=-np.inf))
+    if target.model.schedule is not None:
+        times = target.model.schedule.columns[0]
+        due = (times >= begins) & ((times <= ends) | target.absorbed)
+        add(times, due & (np.diff(times, prepend=-np.inf) > 0))
+        add(times, due, moves=np.arange(len(times)))
     seen, totals = np.isfinite(records.event_times), np.tile(unbounded, (groups, 1, 1, 1))
     earliest = records.event_times if records.event_earliest is None else records.event_earliest
     before, after = (np.tile(unbounded, (*seen.shape, 1, 1)) for _ in range(2))
@@ -89,7 +102,6 @@ def knots_of(target: Target, windows: Sequence[Window], queries: Sequence[float]
     rows = np.arange(records.times.shape[1])
     add(records.times, rows < records.rows[:, None] - 1, rows=rows)
     add(np.asarray(queries, float), True, asked=np.arange(len(queries)))
-    ends = np.maximum(records.times[:, -1:], np.max(queries, initial=-np.inf))
     for covariate in target.model.covariates.values():
         times = np.asarray(covariate.times)
         later = np.diff(times, prepend=-np.inf) > 0
@@ -103,8 +115,8 @@ def _in_order(
     # The last row is seen at the end, before any later query; or else after everything.
     ends, last_row = records.times[:, -1:], records.rows[:, None] - 1
     none = np.full_like(last_row, NONE)
-    final = [ends, last_row, none, none, totals]
-    empty = [ends, none, none, none, np.broadcast_to(unbounded, totals.shape)]
+    final = [ends, last_row, none, none, none, totals]
+    empty = [ends, none, none, none, none, np.broadcast_to(unbounded, totals.shape)]
     asked_late = not absorbed and any((part[3] != NONE).any() for part in parts)
     if asked_late:
         parts = [

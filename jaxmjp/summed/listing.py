@@ -13,7 +13,7 @@ from ..model.formula import Formula, Values
 from ..problem.features import listed_only
 from ..problem.parameters import ParameterSpace
 from ..problem.target import Target
-from .batches import Batches, distinct_subjects, in_batches, rate_usages, whole_batch
+from .batches import Batches, distinct_subjects, in_batches, is_timed, rate_usages, whole_batch
 from .exponentials import TINY
 from .knots import Window, knots_of, reset_patterns, windows_of
 from .likeness import usages
@@ -40,7 +40,7 @@ class Listing(eqx.Module):
     walls: Float[np.ndarray, " count"]
     walled: Bool[np.ndarray, " count"]  # the wall cuts something off
     windows: tuple[Window, ...] = eqx.field(static=True)
-    timed: bool = eqx.field(static=True)  # time passes for some subject
+    timed: bool = eqx.field(static=True)  # time passes, or a move takes place, for some subject
 
     @property
     def closed(self) -> bool:
@@ -98,7 +98,12 @@ def preferred_listing(target: Target, passes: float = 1.0) -> Listing | None:
     """If nothing else can take the problem, or if its subjects are many and so many `passes` are cheap."""
     if listed_only(target):
         return listing_of(target)
-    if target.groups < FEWEST_GROUPS or obstacle(target) or discrete_names(target.space):
+    return few_states(target, passes) if target.groups >= FEWEST_GROUPS else None
+
+
+def few_states(target: Target, passes: float = 1.0) -> Listing | None:
+    """If the list is whole, and so many `passes` are cheap."""
+    if obstacle(target) or discrete_names(target.space):
         return None
     try:
         listing = _listed(target, None, FEW_STATES, (), (), only_closed=True)
@@ -173,7 +178,7 @@ def _listed(
         raise TooManyStatesError
     knots = knots_of(target, windows, queries)
     whole = whole_batch(target, knots, openings.of_group, part[openings.of_group], resets)
-    if (timed := bool(whole.step_lengths.any())) and states.size > MOST_TIMED_STATES:
+    if (timed := is_timed(whole)) and states.size > MOST_TIMED_STATES:
         raise TooManyStatesError
     return Listing(
         states,
@@ -196,6 +201,10 @@ def _first_walls(target: Target, windows: int) -> Float[np.ndarray, " count"]:
             walls[index] = max(walls[index], np.ceil((seen + 4) / INNER_SHARE))
     for index, name in enumerate(target.model.species):
         walls[index] = max(walls[index], np.max(np.asarray(target.model.capacity.get(name, 0))))
+    if (schedule := target.model.schedule) is not None:  # no arrival may leap from within a wall to beyond it
+        _, reactions, numbers, _ = schedule.columns
+        arrivals = np.where(target.model.needs[reactions].any(axis=1), 0.0, numbers)
+        walls += np.ceil(arrivals @ np.maximum(target.changes[reactions], 0) / INNER_SHARE)
     return np.append(walls, np.full(windows, np.inf))
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._core.buffers import take
 from ..model.formula import Values
+from ..paths.moves import Transfer, log_binomial
 from ..problem.observations.record import joint_log_likelihood
 from ..problem.target import Target
 from .batches import Batch, Sights, Sites
@@ -39,16 +40,22 @@ class Tables(NamedTuple):
     initial: Float[Array, "opening state"]
     rates: Rates
     weights: Weights
+    transfers: Float[Array, "step state state"] | None  # the chances of each step that is a scheduled move
 
 
 def tables_of(target: Target, listing: Listing, batch: Batch, parameters: Values) -> Tables:
     def at(site: Sites) -> _Site:
         return _Site(target, listing, site, parameters)
 
+    transfers = None
+    if target.model.schedule is not None and listing.timed:
+        sites = take(jax.tree.map(jnp.asarray, batch.generators), batch.step_generators)
+        transfers = jax.vmap(lambda site, entry: at(site).transfers(entry))(sites, batch.step_moves)
     return Tables(
         jax.vmap(lambda site: at(site).initial())(batch.openings),
         jax.vmap(lambda site: at(site).rates())(batch.generators),
         jax.vmap(lambda sight: at(sight.sites).weights(sight))(batch.sights),
+        transfers,
     )
 
 
@@ -78,10 +85,24 @@ class _Site:
         ]
         chances = jnp.stack([jnp.broadcast_to(chance, len(rates)) for chance in chances], axis=1)
         valid = (rates >= 0) & (rates < jnp.inf) & ~(jnp.isnan(chances) & (rates > 0))
+        if target.model.schedule is not None:
+            valid &= ~jnp.isnan(target.model.schedule.factor_values(self.values)).any()
         rates, chances = jnp.where(valid & self.real[:, None], rates, 0.0), jnp.nan_to_num(chances)
         whole = jnp.where(self.cut, 0.0, rates)
         stuck, tainted = self.real & (rates == 0).all(axis=1), self.real & ~valid.all(axis=1)
         return Rates(whole, whole * (1 - chances), (rates * chances).sum(axis=1), stuck, tainted)
+
+    def transfers(self, entry: Array) -> Float[Array, "state state"]:
+        model, counts = self.target.model, jnp.stack(self.counts, axis=1)
+        transfer = Transfer.of(model, entry, self.values)
+        change = jnp.pad(self.target.changes, ((0, 0), (0, len(self.windows))))[transfer.reaction]
+        apart = counts - counts[:, None]
+        count = (apart * change).sum(axis=2) / (change**2).sum()
+        reached = (apart == count[..., None] * change).all(axis=2) & self.real & self.real[:, None]
+        share = jnp.where(jnp.isnan(transfer.share), 0.0, transfer.share)
+        return jnp.exp(
+            log_binomial(jnp.where(reached, count, -1.0), transfer.size(model, self.counts)[:, None], share)
+        )
 
     def weights(self, sight: Sights) -> Weights:
         target, t, counts = self.target, self.time, self.counts

@@ -10,12 +10,14 @@ from jaxtyping import PRNGKeyArray
 
 from .._core.buffers import bucket, take
 from .._core.errors import InputError
+from .._core.fields import with_fields
 from .._core.matching import as_labels
 from ..model.formula import Values
+from ..model.network import first_move
 from ..paths.path import UNSEEN, Path
 from ..paths.simulation import as_key
 from ..problem.definition import Problem
-from ..problem.observations.blocks import AbstractObservations, EventObservations, with_fields
+from ..problem.observations.blocks import AbstractObservations, EventObservations
 from ..problem.observations.record import Column, Record
 from ..problem.parameter_values import check_problem, read_parameters
 from ..problem.parameters import START
@@ -88,6 +90,8 @@ def _simulated(problem: Problem, values: Values, key: PRNGKeyArray) -> tuple[Pro
         )
     blocks = tuple(_new_block(problem, number, records) for number in range(len(problem.observations)))
     first = np.minimum(records.times.min(), records.event_times.min())
+    if problem.target.unknown_start:
+        first = np.minimum(first, first_move(problem.model))
     space = dataclasses.replace(space, latest_start=jax.device_put(np.asarray(first)))
     columns = tuple(map(_without_sets, problem.target.columns))
     target = dataclasses.replace(

@@ -1,6 +1,5 @@
 """From weighted groups to the subjects that they stand for, and back."""
 
-import copy
 import dataclasses
 from collections.abc import Sequence
 from typing import Any
@@ -11,11 +10,12 @@ from jaxtyping import Float, Int, Shaped
 
 from .._core.buffers import take
 from .._core.errors import InputError
+from .._core.fields import with_fields
 from .._core.matching import as_labels
 from ..model.formula import Formula
 from ..problem.definition import Problem
 from ..problem.groups import group_indices
-from ..problem.observations.blocks import AbstractObservations, with_fields
+from ..problem.observations.blocks import AbstractObservations
 from ..problem.parameters import START
 
 MAX_SUBJECTS = 1_000_000  # each has a path in memory
@@ -82,10 +82,7 @@ def select_groups(
         old.for_group(chosen), space=space, records=jax.device_put(records), weights=jax.device_put(weights)
     )
     blocks = tuple(_select_rows(problem, block, chosen, labels) for block in problem.observations)
-    problem = copy.copy(problem)
-    for name, value in {"target": target, "observations": blocks, "groups": tuple(labels)}.items():
-        object.__setattr__(problem, name, value)  # eqx.tree_at cannot reach a static field
-    return problem
+    return with_fields(problem, target=target, observations=blocks, groups=tuple(labels))
 
 
 def _select_rows(

@@ -1,6 +1,5 @@
 """The three kinds of data, as a user hands them over."""
 
-import copy
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -11,6 +10,7 @@ from jaxtyping import Float, Int, Shaped
 from ..._core.cells import MISSING, as_cell, is_absent
 from ..._core.columns import Times, flat, read_numbers, read_times, with_gaps
 from ..._core.errors import InputError, suggestion
+from ..._core.fields import with_fields
 from ...model.formula import Formula
 from .value_sets import split_sets
 
@@ -90,13 +90,6 @@ class AbstractObservations(eqx.Module):
 
 
 _Block = TypeVar("_Block", bound=AbstractObservations)
-
-
-def with_fields(block: _Block, **fields: Any) -> _Block:
-    block = copy.copy(block)
-    for name, value in fields.items():
-        object.__setattr__(block, name, value)  # eqx.tree_at cannot reach a static field
-    return block
 
 
 def with_headers(block: _Block, headers: Headers) -> _Block:

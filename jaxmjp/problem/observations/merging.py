@@ -54,6 +54,10 @@ def lay_out(model: Model, blocks: Blocks, final: Mapping[str, Any], fixed: Mappi
 def _reaction_index(model: Model, name: str) -> int:
     if name not in model.reaction_names:
         raise InputError(f"Events of unknown reaction {name!r}. {suggestion(name, model.reaction_names)}")
+    if model.reaction_names.index(name) in model.scheduled:
+        raise InputError(
+            f"{name!r} is a scheduled move, whose times are known; count it as incidence instead."
+        )
     return model.reaction_names.index(name)
 
 

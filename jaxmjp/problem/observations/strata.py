@@ -1,7 +1,7 @@
 """Data with labels: a long table becomes a column for each label, and events a block for each."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,15 +9,15 @@ import pandas as pd
 from jaxtyping import Int
 
 from ..._core.columns import Times
-from ..._core.errors import InputError, suggestion
-from ..._core.matching import ABSENT, LabelIndex, distinct
+from ..._core.errors import InputError
+from ..._core.fields import with_fields
 from ...model.expansion import Reference, free_indices, in_place
 from ...model.formula import Formula
-from ...model.indices import Scope
+from ...model.indices import Scope, places_of
 from ...model.names import entry_name
 from ...model.structure import Structure
 from ...model.syntax import mention, parse
-from .blocks import AbstractObservations, EventObservations, with_fields
+from .blocks import AbstractObservations, EventObservations
 
 Rows = Int[np.ndarray, " row"]
 Stratum = tuple[Scope, Rows]
@@ -33,19 +33,6 @@ def by_stratum(block: AbstractObservations, structure: Structure, number: int) -
         if not block.by:
             return [with_fields(block, columns=_columns(block, structure, strata[0][0]))]
         return _tables(block, structure, [(s, rows) for s, rows in strata if rows is not None and len(rows)])
-
-
-def places_of(index: str, cells: np.ndarray, labels: Sequence[Any], describe: Any) -> Rows:
-    """Of each row's label in an index."""
-    own, rows = distinct(cells)
-    places = LabelIndex(labels).find_all(own)[rows]
-    if (places == ABSENT).any():
-        label = str(cells[row := int(np.argmax(places == ABSENT))])
-        raise InputError(
-            f"{describe(row)} has {label!r}, which is no label of the index {index}. "
-            f"{suggestion(label, map(str, labels))}"
-        )
-    return places
 
 
 def _strata(block: AbstractObservations, structure: Structure) -> list[Stratum]:

@@ -1,5 +1,6 @@
 """The course that one group's particles run: the initial state, then each cell and the data at its end."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,8 @@ from ..._core.loops import at, pick, when
 from ...approximation.guide import Guide, Subject
 from ...approximation.stand_ins import finite, initial_moments
 from ...model.distributions import support_of
+from ...paths.moves import log_binomial
+from . import transfers
 from .counts import Guess, draw_counts
 from .lanes import Crossing, Mover, Note
 from .pins import Pins, Stretch
@@ -22,7 +25,11 @@ ROULETTE = 3  # a particle survives n > cap steps in a cell with chance (cap / n
 WIDE_TOTALS = 4.0  # the variance of the wide law of a total, over that of the narrow one
 # The branches of a run's seed, and then of each cell's.
 INITIAL, CELLS = range(2)
-MOVES, TOTALS, BUDGET, RESAMPLING = range(4)
+MOVES, TOTALS, BUDGET, RESAMPLING, TRANSFERS = range(5)
+
+NoteTies = Callable[
+    [Any, Array, Array, Float[Array, " lane"]], Any
+]  # of notes, a time, a reaction and counts
 
 
 class Particles(NamedTuple):
@@ -84,7 +91,13 @@ class Course:
         return [counts[i] if i in self.axes.indices else counts[i] + count for i, count in enumerate(known)]
 
     def crossed(
-        self, cell: Array, particles: Particles, slots: Array, notes: Any = None, note: Note | None = None
+        self,
+        cell: Array,
+        particles: Particles,
+        slots: Array,
+        notes: Any = None,
+        note: Note | None = None,
+        note_ties: NoteTies | None = None,
     ) -> tuple[Particles, Any]:
         """The particles where the next cell begins."""
         times, stretch = self.subject.times, pick(self.pins.stretches, at(self.pins.of_cell, cell))
@@ -107,14 +120,43 @@ class Course:
             particles.due,
             at(times, stretch.last + 1) - end,
         )
-        mover = Mover(self.rates, self.pins.reactions, crossing, note)
+        pinnable = tuple(r for r in self.pins.reactions if r not in self.target.model.scheduled)
+        mover = Mover(self.rates, pinnable, crossing, note)
         fired, log_weight, steps, notes = mover.cross(particles.log_weight, notes)
         log_weight += ROULETTE * streams.vector_log(jnp.maximum(steps / self.cap, 1))
         states = jnp.stack(mover.states(fired))
+        if self.target.model.schedule is not None:
+            states, log_weight, counts = when(
+                at(self.subject.cells.move, cell) >= 0,
+                lambda old: self._transferred(cell, crossing, slots, *old[:2]),
+                (states, log_weight, jnp.zeros_like(log_weight)),
+            )
+            notes = (
+                note_ties(notes, end, self.subject.transfer(cell).reaction, counts) if note_ties else notes
+            )
         log_weight = self._weighted(cell, states, log_weight)
         due = particles.due - fired if self.pins.reactions else particles.due
         states, most_steps = self.subject.past_stop(cell, states), jnp.maximum(particles.most_steps, steps)
         return Particles(states, due, log_weight, most_steps), notes
+
+    def _transferred(
+        self, cell: Array, crossing: Crossing, slots: Array, states: Array, log_weight: Array
+    ) -> tuple[Array, Array, Array]:
+        """The states and weights after a scheduled move, and its counts."""
+        transfer, alive = self.subject.transfer(cell), log_weight > -jnp.inf
+        size = jnp.where(alive, transfer.size(self.target.model, self.axes.as_tracked(states)), 0.0)
+        seeds = streams.branch(self.seed_in(cell, TRANSFERS), slots)
+        counts, log_chance = jax.lax.cond(
+            at(crossing.pinned, transfer.reaction),
+            lambda: (at(crossing.due, transfer.reaction), jnp.zeros_like(size)),
+            lambda: transfers.proposed(self.subject, transfer, crossing.steering, states, size, seeds),
+        )
+        gain = jnp.where(
+            jnp.isnan(transfer.share), jnp.nan, log_binomial(counts, size, transfer.share) - log_chance
+        )
+        counts = jnp.where(alive & (gain > -jnp.inf), counts, 0.0)
+        states += at(self.axes.changes, transfer.reaction)[:, None] * counts
+        return states, jnp.where(alive, log_weight + gain, log_weight), counts
 
     def _weighted(self, cell: Array, states: Array, log_weight: Array) -> Array:
         """By the row or the seen event that ends a cell. What is already ruled out raises no fault."""
@@ -142,14 +184,16 @@ class Course:
         """How often each pinned reaction is to fire. A particle with no whole solution is dropped."""
         due, log_chance = stretch.goal[:, None] - _mixed(stretch.reads, particles.states), 0.0
         if self.pins.drawing:
-            guess = self._guessed_totals(particles.states, stretch, steering, due, t)
-            drawn, log_chance = draw_counts(
-                seeds,
-                guess,
-                stretch.drawn,
-                lambda entry, drawn: _limits(stretch, entry, due + _mixed(stretch.couples, drawn)),
-                lambda _, mean, variance: (mean, WIDE_TOTALS * variance + 1),
-            )
+            guess, most, doubt = self._guessed_totals(particles.states, stretch, steering, due, t)
+
+            def limits(entry: Array, drawn: Array) -> tuple[Array, Array]:
+                low, high = _limits(stretch, entry, due + _mixed(stretch.couples, drawn))
+                return low, high if most is None else jnp.minimum(high, at(most, entry))
+
+            def wide(entry: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
+                return mean, WIDE_TOTALS * variance + (1 if doubt is None else 1 + at(doubt, entry))
+
+            drawn, log_chance = draw_counts(seeds, guess, stretch.drawn, limits, wide)
             due += _mixed(stretch.couples, drawn) + drawn
         whole = jnp.round(due)
         possible = jnp.all((whole >= 0) & (jnp.abs(due - whole) < 1e-3), axis=0)
@@ -158,15 +202,33 @@ class Course:
 
     def _guessed_totals(
         self, states: Array, stretch: Stretch, steering: Steering, due: Array, t: Array
-    ) -> Guess:
-        """Poisson counts about the guide's, given that they meet the data."""
+    ) -> tuple[Guess, Array | None, Array | None]:
+        """Poisson counts about the guide's, given that they meet the data.
+
+        With moves, also the most that each total can be, and a further variance for its wide law.
+        """
         pace = steering.pace
         assert pace is not None
         usual, rates = pace.firings + pace.later, jnp.stack(self.rates.at(t, states).unseen)
         excess = jnp.clip(finite(rates / (pace.rate * (1 - pace.slope / 2))[:, None], 1.0), 0, 4) - 1
-        guess = Guess(usual[:, None] * (1 + pace.persistence[:, None] * excess / 2), jnp.diag(usual))
+        means, variances, most, doubt = (
+            usual[:, None] * (1 + pace.persistence[:, None] * excess / 2),
+            usual,
+            None,
+            None,
+        )
+        if (first := self.target.model.scheduled.start) < len(usual):
+            known = self.steering.begins, states - steering.begins[:, None], usual
+            moves = jax.vmap(lambda cell: transfers.guessed(self.subject, cell, *known))(stretch.moves)
+            others = means, variances, jnp.full_like(usual, jnp.inf)
+            means, variances, most = (
+                jnp.concatenate([a[:first], b]) for a, b in zip(others, moves, strict=True)
+            )
+            doubt = usual * (np.arange(len(usual)) >= first)
+        guess = Guess(means, jnp.diag(variances))
         constraints = jnp.where(stretch.solved[:, None], jnp.eye(len(usual)) - stretch.couples, 0.0)
-        return jax.lax.fori_loop(0, len(usual), lambda r, g: g.given(at(constraints, r), at(due, r)), guess)
+        guess = jax.lax.fori_loop(0, len(usual), lambda r, g: g.given(at(constraints, r), at(due, r)), guess)
+        return guess, most, doubt
 
 
 def _mixed(

@@ -17,6 +17,7 @@ from ..._core.loops import at, fused, pick, put, store, table_of
 from ...approximation.cells import Cells, Reference
 from ...approximation.guide import Guide, Subject
 from ...model.formula import Values
+from ...paths.moves import with_ties
 from ...paths.path import UNSEEN, Path
 from ...problem.target import Target
 from .course import RESAMPLING, Course, Particles
@@ -183,7 +184,9 @@ class Filter(eqx.Module):
 
             def visit(cell: Array, carry: tuple[Particles, _Notes]) -> tuple[Particles, _Notes]:
                 slot = at(recipe.lineage, cell)[None]
-                particle, notes = course.crossed(cell, carry[0], slot, carry[1], _Notes.with_step)
+                particle, notes = course.crossed(
+                    cell, carry[0], slot, carry[1], _Notes.with_step, _Notes.with_ties
+                )
                 return particle, notes.with_seen(subject, cell) if self.target.reported else notes
 
             first = course.lined_up(recipe.initial[:, None], jnp.zeros(1)), _Notes.none(capacity)
@@ -311,6 +314,12 @@ class _Notes(NamedTuple):
         times = put(self.times, self.size, jnp.where(fired, t[0], jnp.inf))
         reactions = put(self.reactions, self.size, jnp.maximum(reaction[0], 0))
         return _Notes(times, reactions, self.seen, self.size + fired)
+
+    def with_ties(self, t: Array, reaction: Array, counts: Array) -> "_Notes":
+        size = jnp.minimum(self.size + counts[0], 2**30).astype(jnp.int32)
+        return _Notes(
+            *with_ties(self.times, self.reactions, self.size, counts[0], t, reaction), self.seen, size
+        )
 
     def with_seen(self, subject: Subject, cell: Array) -> "_Notes":
         event = at(subject.cells.event, cell)

@@ -3,6 +3,9 @@
 An exact column that is linear in the counts fixes a combination of the firings. The totals of some reactions
 are then drawn, and those of the others solved for, as in Rathinam and Yu (arXiv 2307.16734). Where nothing
 is left to draw, as for counted cases, the stretch is the whole interval.
+
+A stretch begins after the last scheduled move that its columns feel. Only a move at the very time of its row
+is within it, and is pinned like any other reaction.
 """
 
 from typing import Any, NamedTuple
@@ -34,6 +37,7 @@ class Stretch(NamedTuple):
     drawn: Bool[Any, "*stretch reaction"]
     first: Int[Any, "*stretch"]  # cell
     last: Int[Any, "*stretch"]
+    moves: Int[Any, "*stretch move"]  # the cell of each scheduled move that is pinned, or -1
 
 
 class Pins(eqx.Module):
@@ -53,6 +57,10 @@ class PinPlanner:
     def __init__(self, target: Target):
         self.records, self._bases = jax.tree.map(np.asarray, target.records), {}
         self.axes, hidden = Axes(target), np.isin(np.arange(len(target.changes)), target.hidden)
+        model = target.model
+        self.scheduled = np.array(model.scheduled, int)
+        # The reaction of each entry of the schedule, and then none for the entry -1.
+        self.entries = np.append(model.schedule.columns[1] if model.schedule else [], -1).astype(int)
         self.starts = group_tables.starts(target) - target.unknown_start
         forms = np.full((target.groups, len(target.columns), len(self.axes) + 1), np.nan)
         for index, column in enumerate(target.columns):
@@ -87,7 +95,8 @@ class PinPlanner:
         reactions, axes = self.axes.changes.shape
         nothing = np.zeros(reactions, bool)
         zeros = np.zeros(reactions), np.zeros((reactions, axes)), np.zeros((reactions, reactions))
-        found = [Stretch(*zeros, nothing, nothing, np.int32(-1), np.int32(-1))]
+        no_moves = np.full(len(self.scheduled), -1, np.int32)
+        found = [Stretch(*zeros, nothing, nothing, np.int32(-1), np.int32(-1), no_moves)]
         if not self.reactions:
             return found
         record, constants, weights, effects = take(
@@ -99,17 +108,23 @@ class PinPlanner:
             (cells.event >= 0)[:, None], self.axes.changes[record.event_reactions[cells.event]], 0
         )
         known = ~np.isnan(record.values) & self.linear[group]
-        earliest = 0
+        earliest, moving = 0, self.entries[cells.move]
         for last, following in zip(lasting, [*lasting[1:], len(cells.row)], strict=True):
             rows = cells.row[last:following]  # all at one time
             places, columns = np.nonzero(known[rows[rows >= 0]])
-            if not (involved := effects[columns].any(axis=0)).any():
+            felt = np.flatnonzero(np.isin(moving[:following], np.flatnonzero(effects[columns].any(axis=0))))
+            tied, moves = felt[felt > last], no_moves.copy()
+            moves[np.searchsorted(self.scheduled, moving[tied])] = tied
+            own = effects[columns] * ~np.isin(np.arange(reactions), self.scheduled[moves < 0])
+            if not (involved := own.any(axis=0)).any():
                 continue
             counted = resets[earliest:last, weights[columns].any(axis=0)].any(axis=1)
             first = earliest + max(np.flatnonzero(counted), default=-1) + 1
+            first = max(first, felt[felt < last].max(initial=-1) + 1)
             order = np.argsort(-firings[first : last + 1].sum(axis=0), kind="stable")
-            if (kind := (effects[columns].tobytes(), tuple(order))) not in self._bases:
-                self._bases[kind] = _basis(effects[columns], order)
+            order = order[np.argsort(np.isin(order, self.scheduled), kind="stable")]  # moves have less leeway
+            if (kind := (own.tobytes(), tuple(order))) not in self._bases:
+                self._bases[kind] = _basis(own, order)
             solved, inverse = self._bases[kind]
             drawn = involved & ~solved
             if drawn.any():
@@ -117,11 +132,15 @@ class PinPlanner:
                 short = np.cumsum(turnovers[back]) <= STRETCH_TURNOVER
                 few = np.cumsum(firings[back][:, involved].sum(axis=1)) <= STRETCH_EVENTS
                 first = back[short | few].min(initial=last)
+            if len(
+                self.scheduled
+            ):  # totals are guessed from the rates in the first cell, and a move's has none
+                first = lasting[np.searchsorted(lasting, first)]
             values = record.values[rows[rows >= 0][places], columns] - constants[columns]
             goal = inverse @ (values - weights[columns] @ seen[first:following].sum(axis=0))
-            couples = np.round(-inverse @ effects[columns] * drawn, 12)
-            ends = np.int32(first), np.int32(last)
-            found.append(Stretch(goal, inverse @ weights[columns], couples, solved, drawn, *ends))
+            couples = np.round(-inverse @ own * drawn, 12)
+            ends = np.int32(first), np.int32(tied.max(initial=last))
+            found.append(Stretch(goal, inverse @ weights[columns], couples, solved, drawn, *ends, moves))
             earliest = following
         return found
 

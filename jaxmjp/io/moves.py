@@ -1,0 +1,54 @@
+"""The blocks of a problem file that hold scheduled moves, inline or in tables."""
+
+from typing import Any
+
+from .._core.errors import InputError
+from ..model.expansion import in_place
+from ..model.move import Move
+from .data_blocks import SOURCE_KEYS, Tables, labels_by
+from .section import LIST, MOMENT, NAME, TABLE, TEXT, VALUE, Kind, Section
+from .table import read_table
+
+_AMOUNT = Kind((*VALUE.types, list), "a number, a list of them, or text in quotation marks")
+_KEYS = {
+    **dict.fromkeys(["name", "source", "destination"], TEXT),
+    **{"number": _AMOUNT, "share": _AMOUNT, "by": TABLE, "time": NAME},
+    "times": Kind((*MOMENT.types, list), "a list of numbers or dates"),
+    **SOURCE_KEYS,
+}
+
+
+def read_moves(contents: list[Any], tables: Tables) -> dict[str, Move]:
+    found = {}
+    for number, content in enumerate(contents, 1):
+        section = Section(content, f"in moves block {number}", _KEYS)
+        if (name := section.get("name", f"move{number}")) in found:
+            raise InputError(f"Two blocks of moves are named {name!r}; rename one.")
+        if ("times" in section) == ("file" in section) or (
+            "times" in section and section.pick(["time", *SOURCE_KEYS])
+        ):
+            raise InputError(f"Give either times, or file and time, {section.place}.")
+        parts = _from_table(section, tables) if "file" in section else _inline(section)
+        rows = ", among the rows that pass its where" * ("where" in section)
+        with in_place(f"moves block {number}{rows}"):
+            found[name] = Move(section.get("source"), section.get("destination"), **parts)
+    return found
+
+
+def _inline(section: Section) -> dict[str, Any]:
+    times = section["times"] if isinstance(section["times"], list) else [section["times"]]
+    with in_place(f"the times {section.place}"):
+        times = read_table({"times": times})._column("times").times() if times else times
+    by = Section(section.get("by", {}), f"in the `by` {section.place}", LIST).content
+    return {"times": times, "by": by, **section.pick(["number", "share"])}
+
+
+def _from_table(section: Section, tables: Tables) -> dict[str, Any]:
+    """Text names a column. A share that names none is a formula."""
+    table, parts = tables.chosen(section)[0], section.pick(["number", "share"])
+    for key, amount in parts.items():
+        if isinstance(amount, list):
+            raise InputError(f"With a file, {key} {section.place} is a column or one value, and no list.")
+        if isinstance(amount, str) and (key == "number" or amount in table.headers):
+            parts[key] = table.numbers(amount)
+    return {"times": table._column(section["time"]).times(), "by": labels_by(section, table), **parts}
