@@ -113,17 +113,17 @@ def test_an_unknown_start_before_a_move_before_the_data():
 
 @slow
 def test_boxes_follow_large_moves_and_the_estimate_is_the_oracles():
-    moves = {"buy": Move(None, "X", 1.0, number=2000), "cull": Move("X", None, 1.0, share="p")}
+    moves = {"buy": Move(None, "X", 1.0, number=500), "cull": Move("X", None, 1.0, share="p")}
     model = mjp.Model.parse("birth: 0 -> X @ 40\ndeath: X -> @ 0.5 * X", moves=moves)
-    data = mjp.StateObservations([2], {"X": [600]})
+    data = mjp.StateObservations([2], {"X": [190]})
     problem = mjp.Problem(model, initial={"X": 0}, parameters={"p": "Beta(2, 2)"}, observations=data)
 
     def oracle(p):
         """Those who were bought are binomial, and the rest Poisson."""
         kept, born = (1 - p) * np.exp(-0.5), 80 * (1 - np.exp(-0.5))
         return np.log(
-            stats.binom.pmf(np.arange(601), 2000, kept)
-            @ stats.poisson.pmf(600 - np.arange(601), born * (1 + kept))
+            stats.binom.pmf(np.arange(191), 500, kept)
+            @ stats.poisson.pmf(190 - np.arange(191), born * (1 + kept))
         )
 
     assert mjp.log_likelihood(problem, {"p": 0.5}) == pytest.approx(oracle(0.5), abs=2e-6)

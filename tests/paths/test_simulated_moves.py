@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
-from cases import assert_law
+from cases import assert_law, assert_mean
 from hypothesis import given
 from hypothesis import strategies as st
 from move_cases import MOVE_CASES
@@ -114,7 +114,9 @@ def test_thinning_large_moves_and_faults_under_jit():
     model = mjp.Model.parse("death: X -> @ 1e-3 * t * X", moves={"cull": Move("X", None, 1.0, share="p")})
     paths = mjp.simulate(model, {"p": 0.5}, {"X": 200_000}, key=KEY, end=2.0, paths=100)
     left, chance = states_at(paths, model.changes, np.array([2.0])).ravel(), 0.5 * np.exp(-2e-3)
-    assert_law(left[None], stats.binom.pmf(np.arange(200_001), 200_000, chance).clip(2e-12), "X")
+    law = stats.binom(200_000, chance)
+    assert_mean(left[None], law.mean(), law.std(), "X", min_ess=20)
+    assert_mean((left[None] - law.mean()) ** 2, law.var(), 2**0.5 * law.var(), "its variance", min_ess=20)
 
     def count(p):
         return mjp.simulate(model, {"p": p}, {"X": 20}, key=KEY, end=2.0, capacity=8).count

@@ -83,7 +83,6 @@ def fitted(name, sampler=None):
     return mjp.sample(MOVE_CASES[name]().problem, key=KEY, **options)
 
 
-@pytest.mark.filterwarnings("error::jaxmjp.SamplingWarning")
 @pytest.mark.parametrize(
     ("name", "sampler", "chosen", "species"),
     [
@@ -96,7 +95,7 @@ def fitted(name, sampler=None):
 )
 def test_the_posterior_is_the_oracles(name, sampler, chosen, species):
     (problem, chain, point), posterior = MOVE_CASES[name](), fitted(name, sampler)
-    assert chosen in posterior.sampler
+    assert chosen in posterior.sampler and posterior.mixing_problems() == []
     for parameter in point:
         mean, square = mixed(name, lambda p, parameter=parameter: p[parameter] ** np.array([1, 2]))
         assert_mean(posterior.draws[parameter], mean, np.sqrt(square - mean**2), parameter)
