@@ -43,6 +43,8 @@ from .problem.definition import Problem
 from .problem.groups import Groups
 from .problem.observations.blocks import EventObservations, IncidenceObservations, StateObservations
 from .problem.parameters import Pooled
+from .pure.plan import FitPlan
+from .pure.result import FitResult, FitStatus
 from .results.approximate import approximate_posterior
 from .results.posterior import Posterior
 from .results.posterior_file import load_posterior
@@ -71,6 +73,9 @@ __all__ = [
     "CompensatingTimes",
     "Covariate",
     "EventObservations",
+    "FitPlan",
+    "FitResult",
+    "FitStatus",
     "GammaDeviations",
     "Groups",
     "ImpossibleDataError",

@@ -54,10 +54,15 @@ def replacing(path: str | os.PathLike) -> Iterator[BinaryIO]:
 
 
 def write_archive(
-    path: str | os.PathLike, kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]
+    path: str | os.PathLike | BinaryIO,
+    kind: str,
+    version: int,
+    header: Mapping[str, Any],
+    arrays: Mapping[str, Any],
 ) -> None:
     contents = {"format": f"jaxmjp {kind}", "version": version, "arrays": list(arrays), "header": header}
-    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+    opened = replacing(path) if isinstance(path, str | os.PathLike) else contextlib.nullcontext(path)
+    with opened as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(contents))
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:

@@ -85,7 +85,7 @@ def _on_cpu(program: Program) -> list[Array]:
     call: Any = jax.custom_batching.custom_vmap(unmarked if XLA_FUSES_LOOPS else _marked(program))
 
     @call.def_vmap
-    def in_turn(
+    def one_by_one(
         size: int, batched: list[list[bool]], constants: list[Array]
     ) -> tuple[list[Array], list[bool]]:
         def member(index: Array) -> list[Array]:
@@ -126,6 +126,14 @@ def over(function: Callable[..., Result], *batches: Any) -> Result:
     member = function if chosen_platform() else jax.jit(lambda *batch: function(*batch))
     return by_platform(
         lambda: jax.lax.map(lambda batch: member(*batch), batches), lambda: jax.vmap(member)(*batches)
+    )
+
+
+def in_turn(function: Callable[..., Result], *arguments: Any) -> Result:
+    """`function(*arguments)`. Under `vmap` a CPU takes the batch in turn, so no member waits for another."""
+    once = jax.jit(function)  # traced once for both ways
+    return by_platform(
+        lambda: jax.custom_batching.sequential_vmap(once)(*arguments), lambda: once(*arguments)
     )
 
 

@@ -18,5 +18,5 @@ class Status(enum.IntFlag):
     REPLAY_MISMATCH = 32  # an accepted particle went another way when its path was simulated again
 
 
-def flag(status: Status, condition: Any) -> Int[Array, ""]:
+def flag(status: enum.IntFlag, condition: Any) -> Int[Array, ""]:
     return jnp.where(jnp.any(condition), jnp.int32(status), jnp.int32(0))

@@ -117,6 +117,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--draws", type=_whole(1), default=1000, metavar="N", help="in each chain (default 1000)")
     add("--target-ess", type=_whole(1), metavar="N", help="go on until each parameter has N effective draws")
     add("--sampler", choices=commands.SAMPLERS, default="auto", help="default auto")
+    add("--each", metavar="COLUMN", help="fit each label in this column, or each column that it stands for")
     add("--checkpoint", type=Path, metavar="FILE", help="save progress here, and resume from it")
     add("--quiet", action="store_true", help="print the summary and warnings only")
 

@@ -14,16 +14,17 @@ import jax
 import numpy as np
 import pandas as pd
 
-from .._core.errors import InputError, SamplingWarning
+from .._core.errors import InputError, SamplingError, SamplingWarning
 from ..initialisation import check_feasible
 from ..io.problem_file import load_problem, read_problem_file
 from ..io.simulated_files import groups_text, table_text, write_simulated
 from ..model.arrays import scattered
 from ..problem.definition import Problem
 from ..problem.features import listed_only
-from ..results.files import csv_text, write_plots, write_results
+from ..results.files import _write_csv, csv_text, write_plots, write_results
 from ..results.posterior_file import load_posterior
 from ..run import evidence
+from ..run.batch import sample_many
 from ..run.driver import sample
 from ..samplers.automatic import AutomaticSampler
 from ..samplers.particles import ParticleSampler
@@ -33,7 +34,7 @@ from ..samplers.tube.sampler import TubeSampler
 from ..summed import check_possible
 from ..synthetic.data import simulate_data
 from ..synthetic.sighting import final_columns
-from . import over_time
+from . import each, over_time
 
 SAMPLERS = {
     "auto": AutomaticSampler,
@@ -45,20 +46,13 @@ SAMPLERS = {
 
 
 def fit(arguments: Namespace) -> None:
+    if arguments.each is not None:
+        return _fit_each(arguments)
     problem = load_problem(arguments.file)
     if arguments.out:
         _prepare(arguments.out)
     with _noting_interrupts() as interrupts:
-        posterior = sample(
-            problem,
-            key=jax.random.key(arguments.seed),
-            chains=arguments.chains,
-            draws=arguments.draws,
-            sampler=SAMPLERS[arguments.sampler](),
-            progress=not arguments.quiet,
-            checkpoint=arguments.checkpoint,
-            target_ess=arguments.target_ess,
-        )
+        posterior = sample(problem, **_options(arguments))
     if posterior.draws:
         _show(posterior.summary())
     chains, draws = posterior.positions.shape[:2]
@@ -71,6 +65,47 @@ def fit(arguments: Namespace) -> None:
         _note(arguments, f"The results are in {arguments.out}")
     if interrupts:
         raise KeyboardInterrupt
+
+
+def _fit_each(arguments: Namespace) -> None:
+    problems, unread = each.problems_by(arguments.each, arguments.file)
+    if arguments.out:
+        _prepare(arguments.out)
+    with _noting_interrupts() as interrupts, warnings.catch_warnings():
+        warnings.simplefilter("ignore", SamplingWarning)  # it names a few; all are listed below
+        fits = sample_many(problems, paths=0, **_options(arguments))
+    summary = fits.summary().rename_axis([arguments.each, "parameter"]) if fits else pd.DataFrame()
+    if fits:
+        _show(summary)
+    failures = unread | fits.failures
+    notes = [(label, "failed", str(error)) for label, error in failures.items()]
+    notes += [(label, "warning", caveat) for label, found in fits.caveats.items() for caveat in found]
+    for label, kind, text in notes:
+        if not isinstance(failures.get(label), InterruptedError):
+            print(f"jaxmjp: {kind}: {label}: {text}", file=sys.stderr)
+    if arguments.out:
+        flat = summary.reset_index(allow_duplicates=True)
+        _write_csv(arguments.out / "summary.csv", list(flat), [column for _, column in flat.items()])
+        _write_csv(
+            arguments.out / "warnings.csv", [arguments.each, "kind", "message"], zip(*notes, strict=True)
+        )
+        _note(arguments, f"The results are in {arguments.out}")
+    if interrupts:
+        raise KeyboardInterrupt
+    if failures:
+        raise SamplingError(f"{len(failures)} of {len(problems) + len(unread)} data sets failed; see above.")
+
+
+def _options(arguments: Namespace) -> dict[str, Any]:
+    return {
+        "key": jax.random.key(arguments.seed),
+        "chains": arguments.chains,
+        "draws": arguments.draws,
+        "sampler": SAMPLERS[arguments.sampler](),
+        "progress": not arguments.quiet,
+        "checkpoint": arguments.checkpoint,
+        "target_ess": arguments.target_ess,
+    }
 
 
 def report(arguments: Namespace) -> None:

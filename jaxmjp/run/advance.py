@@ -14,7 +14,7 @@ from ..paths.path import Path
 from ..paths.state import State
 from ..problem.culprits import invalid_law_near
 from ..samplers.base import LONGEST_BURST, AbstractKernel, Advance, Routine, Trace
-from .chunk import MOST_DRAWS, OVERFLOW, Chunk, Job, path_room
+from ..samplers.chunk import MOST_DRAWS, OVERFLOW, Chunk, Job, path_room
 
 Outcome = TypeVar("Outcome")
 Task = Generator[list[Job], list[Chunk], Outcome]

@@ -1,5 +1,6 @@
 """Many data sets in one call."""
 
+import os
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
@@ -12,11 +13,17 @@ from .._core.errors import InputError, SamplingWarning
 from ..problem.definition import Problem
 from ..results.posterior import Posterior
 from ..samplers.base import AbstractSampler, Routine
+from ..samplers.options import checked_key
 from .advance import served
-from .driver import MEMORY_LIMIT, caveats, checked_key, checked_settings, new_fit
+from .buckets import Bucket, buckets_of
+from .driver import MEMORY_LIMIT, caveats, checked_settings, new_fit
 from .executor import Executor
+from .finished import Finished, Ledger, Outcome
+from .fit import Fit, Settings
 from .progress import Progress
 from .scheduler import completed
+
+WAVE = 256  # fits of each process between two exchanges, at which they wait for each other
 
 
 class Posteriors(dict[Hashable, Posterior]):
@@ -64,11 +71,14 @@ def sample_many(
     at_once: int = 32,
     memory_limit: float = MEMORY_LIMIT,
     devices: Sequence[Any] | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    pure: bool = True,
 ) -> Posteriors:
     """Fit independent problems, named by their index or their key in a dictionary.
 
-    Problem i gets the draws of `sample` with the key `jax.random.fold_in(key, i)`. One that fails is named in
-    a warning, and spoils no other.
+    Where 32 or more are alike they share a `FitPlan`. Any other problem i, and any whose pure fit fails, gets
+    the draws of `sample` with the key `jax.random.fold_in(key, i)`. One that fails there too is named in a
+    warning, and spoils no other.
 
     Args:
         problems: A list, or a dictionary by name.
@@ -78,40 +88,32 @@ def sample_many(
         sampler: By default each problem gets the one that is estimated to be cheapest.
         progress: Show the count of finished problems on standard error.
         thin: The sweeps in a draw, as in `sample`.
-        target_ess: Go on drawing until every parameter has so many effective draws.
+        target_ess: Go on until every parameter has so many effective draws. It may raise `draws` or `thin`.
         paths: How many of a chain's draws keep their path.
-        at_once: So many problems are in progress together, which bounds memory. Their chains are grouped by
-            padded size and run side by side.
+        at_once: So many problems are in progress together, which bounds memory.
         memory_limit: In bytes, for one chain.
-        devices: Chains are sharded over these; by default over all local ones.
+        devices: Fits are sharded over these; by default over all local ones. With those of several processes,
+            each does its own share, and gets all the results.
+        checkpoint: A folder that gets a file for each finished fit. The same call then skips those.
+        pure: If false, every problem is fitted as by `sample`.
 
     Returns:
         The posteriors by name, with the failures and caveats.
 
     Raises:
-        InputError: If an argument is invalid.
+        InputError: If an argument is invalid, or the checkpoint is from another run.
     """
     with Executor(devices, memory_limit).peers.together():
         if isinstance(problems, Problem) or at_once < 1:
             raise InputError("sample_many takes a list or dictionary of problems, and at_once from 1.")
         named = list(problems.items() if isinstance(problems, Mapping) else enumerate(problems))
         settings, key = checked_settings(sampler, chains, draws, thin, target_ess, paths), checked_key(key)
-    executor = Executor(devices, memory_limit, Progress(progress, len(named)))
-
-    def whole(index: int, problem: Problem) -> Routine[tuple[Posterior, list[str]]]:
-        fit = new_fit(problem, jax.random.fold_in(key, index), settings, executor)
-        yield from fit.warm_up()
-        yield from fit.draw()
-        posterior = fit.posterior()
-        return posterior, caveats(fit, posterior)
-
-    tasks = (served(whole(index, problem), memory_limit) for index, (_, problem) in enumerate(named))
-    results, outcomes = Posteriors(), {}
+    executor, results = Executor(devices, memory_limit, Progress(progress, len(named))), Posteriors()
+    outcomes: dict[int, Outcome] = {}
     try:
         with executor.progress, executor.peers.together():
-            for index, outcome in completed(tasks, executor, at_once):
-                outcomes[index] = outcome
-                executor.progress.finished_data_sets += 1
+            batch = _Batch([problem for _, problem in named], key, settings, executor, checkpoint, outcomes)
+            batch.run(pure, at_once)
     except KeyboardInterrupt:
         if not outcomes:
             raise
@@ -129,6 +131,72 @@ def sample_many(
         {name: found[0] for name, found in results.caveats.items()},
     )
     return results
+
+
+class _Batch:
+    """It fills in `outcomes`, by index, as fits end."""
+
+    def __init__(
+        self,
+        problems: list[Problem],
+        key: PRNGKeyArray,
+        settings: Settings,
+        executor: Executor,
+        checkpoint: str | os.PathLike | None,
+        outcomes: dict[int, Outcome],
+    ):
+        self.problems, self.key, self.settings, self.outcomes = problems, key, settings, outcomes
+        self.peers, self.executor = executor.peers, executor.local()
+        self.ledger = Ledger(checkpoint, self._new_fit)
+
+    def run(self, pure: bool, at_once: int) -> None:
+        self.peers.meet((len(self.problems), jax.random.key_data(self.key).tolist(), self.settings[1:]))
+        buckets = buckets_of(self.problems, self.settings, self.executor) if pure else []
+        others = sorted(set(range(len(self.problems))).difference(*(bucket.members for bucket in buckets)))
+        # Before any work, so that a checkpoint of another run is refused at once.
+        for index in range(len(self.problems)):
+            if isinstance(self.problems[index], Problem) and (stored := self.ledger.load(index)):
+                self._note(index, stored)
+        length = WAVE * len(self.peers.ranks) if self.peers.many else max(len(self.problems), 1)
+        for bucket, indices in [*((bucket, list(bucket.members)) for bucket in buckets), (None, others)]:
+            for first in range(0, len(indices), length):
+                self._run_wave(indices[first : first + length], bucket, at_once)
+
+    def _run_wave(self, indices: list[int], bucket: Bucket | None, at_once: int) -> None:
+        self.peers.meet(indices)
+        own, limit = self.peers.share(indices), self.executor.memory_limit
+        if bucket is not None:
+            bucket.fit(
+                [index for index in own if index not in self.outcomes], self.key, at_once, self._finish
+            )
+        left = [index for index in own if index not in self.outcomes]
+        tasks = (served(self._on_host(index), limit) for index in left)
+        for place, outcome in completed(tasks, self.executor, at_once):
+            self._finish(left[place], outcome)
+        for index, outcome in self.ledger.of_others({i: self.outcomes[i] for i in own}, self.peers).items():
+            if index not in self.outcomes:
+                self._note(index, outcome)
+
+    def _on_host(self, index: int) -> Routine[Finished]:
+        fit = self._new_fit(index)
+        yield from fit.warm_up()
+        yield from fit.draw()
+        posterior = fit.posterior()
+        return Finished(posterior, caveats(fit, posterior))
+
+    def _new_fit(self, index: int) -> Fit:
+        return new_fit(
+            self.problems[index], jax.random.fold_in(self.key, index), self.settings, self.executor
+        )
+
+    def _finish(self, index: int, outcome: Outcome) -> None:
+        if isinstance(outcome, Finished):
+            self.ledger.save(index, outcome)
+        self._note(index, outcome)
+
+    def _note(self, index: int, outcome: Outcome) -> None:
+        self.outcomes[index] = outcome
+        self.executor.progress.finished_data_sets = len(self.outcomes)
 
 
 def _warn(verdict: str, reasons: Mapping[Hashable, Any], most: int = 5) -> None:

@@ -23,9 +23,9 @@ from ..paths.path import Path as JumpPath
 from ..problem.description import OPAQUE, describe, differences, least_version
 from ..problem.target import Target
 from ..results.posterior import Posterior
+from ..results.resuming import PATH_FIELDS, sampler_digest, section
 from .fit import Fit
 from .peers import Peers
-from .resuming import PATH_FIELDS, sampler_digest, section
 
 KIND, VERSION = "checkpoint", 2  # the latest; a file has the least that holds its problem
 LEAST_SECONDS_APART = 2.0
@@ -51,21 +51,28 @@ class Checkpoint:
         own, content = None, b""
         if self.path is not None and self.path.exists():
             self.fit.progress.show("resuming", f"reading {self.path}")
-            own = self._read(self.path)
+            own = self.read(self.path)[0]
             self.stored_draws = own.positions.shape[1]
         lengths = peers.exchange(np.array([self.stored_draws]))[:, 0]
         if not np.ptp(lengths):
             return own
         if self.path is not None and self.stored_draws == lengths.max():
             content = self.path.read_bytes()
-        return self._read(io.BytesIO(peers.broadcast(content, int(lengths.argmax()))))
+        return self.read(io.BytesIO(peers.broadcast(content, int(lengths.argmax()))))[0]
 
     def save(self, when_due: bool = False) -> None:
         """Only ever adds to what the file holds."""
         began, drawn = time.perf_counter(), self.fit.drawn
         if not (self.path and drawn and drawn.draws > self.stored_draws) or (when_due and began < self.due):
             return
-        posterior = self.fit.posterior()
+        self.write(self.path, self.fit.posterior())
+        self.stored_draws = drawn.draws
+        self.due = time.perf_counter() + max(
+            LEAST_SECONDS_APART, (time.perf_counter() - began) / WRITING_SHARE
+        )
+
+    def write(self, file: Path | BinaryIO, posterior: Posterior, more: dict[str, Any] | None = None) -> None:
+        """`more` joins the header."""
         sections = {
             "identity": {FUNCTIONS: self._functions.ravel(), **_settings(self.fit)},
             "paths": {name: getattr(posterior.paths, name) for name in PATH_FIELDS},
@@ -80,13 +87,10 @@ class Checkpoint:
             "thin": posterior.thin,
         }
         arrays |= {"positions": posterior.positions, "path_draws": posterior.path_draws}
-        write_archive(self.path, KIND, least_version(self._description), header, arrays)
-        self.stored_draws = drawn.draws
-        self.due = time.perf_counter() + max(
-            LEAST_SECONDS_APART, (time.perf_counter() - began) / WRITING_SHARE
-        )
+        write_archive(file, KIND, least_version(self._description), header | (more or {}), arrays)
 
-    def _read(self, file: Path | BinaryIO) -> Posterior:
+    def read(self, file: Path | BinaryIO) -> tuple[Posterior, dict[str, Any]]:
+        """With the header."""
         header, arrays = read_archive(file, KIND, VERSION)
         stored, thin = section(arrays, "identity/"), self.fit.settings.thin
         changed = differences(header["problem"], self._description)
@@ -96,11 +100,12 @@ class Checkpoint:
         if thin is not None and thin != header["thin"]:
             changed.append(f"thin, which was {header['thin']}")
         if changed:
+            name = file if isinstance(file, Path) else "of another process"
             raise InputError(
-                f"The checkpoint {file if file is self.path else 'of another process'} is from a run that "
-                f"differs in its {changed[0]}. Repeat the call that made it, or name another file."
+                f"The checkpoint {name} is from a run that differs in its {changed[0]}. "
+                "Repeat the call that made it, or name another file."
             )
-        return Posterior(
+        posterior = Posterior(
             self.fit.problem,
             arrays["positions"],
             JumpPath(**section(arrays, "paths/")),
@@ -111,6 +116,7 @@ class Checkpoint:
             header["thin"],
             section(arrays, "resume/"),
         )
+        return posterior, header
 
     @functools.cached_property
     def _description(self) -> dict[str, Any]:

@@ -4,7 +4,6 @@ import os
 import warnings
 import weakref
 from collections.abc import Sequence
-from numbers import Integral
 from typing import Any
 
 import jax
@@ -12,21 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._core.errors import InputError, SamplingWarning, require_float64
+from .._core.errors import InputError, SamplingWarning
 from ..model.formula import Values
 from ..paths.state import State
 from ..problem.definition import Problem
 from ..results.posterior import Posterior
+from ..results.resuming import cut, sampler_digest, uncut
 from ..results.unlearned import repeated_priors
 from ..samplers.automatic import AutomaticSampler
 from ..samplers.base import AbstractKernel, AbstractSampler, Routine
+from ..samplers.options import check_count, checked_key, checked_options
 from ..samplers.outset import read_initial
 from .advance import resized, served
 from .checkpoint import Checkpoint
 from .executor import Executor
 from .fit import Drawn, Fit, Settings
 from .progress import Progress
-from .resuming import cut, sampler_digest, uncut
 from .scheduler import finish
 
 MEMORY_LIMIT = 4e9
@@ -129,7 +129,7 @@ def extend(
             "To extend a run, give a posterior that `sample` returned, and `draws` or `target_ess`."
         )
     live, (chains, done) = _FITS.get(posterior), posterior.positions.shape[:2]
-    _check_count("draws", draws, 0)
+    check_count("draws", draws, 0)
     settings = checked_settings(
         sampler or (live and live.settings.sampler), chains, done + draws, None, target_ess, 1
     )
@@ -193,33 +193,8 @@ def warm_up(
 def checked_settings(
     sampler: Any, chains: Any, draws: Any, thin: Any, target_ess: Any, paths: Any
 ) -> Settings:
-    require_float64()
-    for name, value, least in (("chains", chains, 1), ("draws", draws, 1), ("paths", paths, 0)):
-        _check_count(name, value, least)
-    if thin is not None:
-        _check_count("thin", thin, 1)
-    if target_ess is not None and not 0 < target_ess < np.inf:
-        raise InputError(f"target_ess is {target_ess!r}; give a positive number, such as 400.")
-    if not isinstance(sampler, AbstractSampler | None):
-        raise InputError(
-            f"{sampler!r} is not a sampler; pass an instance, such as TubeSampler(), or leave it out."
-        )
-    return Settings(sampler or AutomaticSampler(), int(chains), int(draws), thin, target_ess, int(paths))
-
-
-def checked_key(key: Any) -> PRNGKeyArray:
-    """A Threefry key, whose first n draws do not depend on how many are asked for."""
-    if not jax.config.jax_threefry_partitionable:  # type: ignore[attr-defined]
-        raise InputError("jaxmjp needs jax_threefry_partitionable, which is switched off; switch it back on.")
-    try:
-        data = jax.random.key_data(key)
-        return (
-            jax.random.wrap_key_data(data, impl="threefry2x32")
-            if data.shape == (2,)
-            else jax.random.key(jax.random.bits(key), impl="threefry2x32")
-        )
-    except (TypeError, ValueError) as error:
-        raise InputError(f"key must be one JAX key, such as jax.random.key(0), not {key!r}.") from error
+    sampler = checked_options(sampler, chains, draws, thin, target_ess, paths)
+    return Settings(sampler, int(chains), int(draws), thin, target_ess, int(paths))
 
 
 def new_fit(
@@ -246,11 +221,6 @@ def caveats(fit: Fit, posterior: Posterior) -> list[str]:
     ):
         found.append(f"The run gave up at an ESS of {reached:.0f}, short of {wanted:g}; try another sampler.")
     return found
-
-
-def _check_count(name: str, value: Any, least: int) -> None:
-    if not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} is {value!r}; give a whole number from {least}.")
 
 
 def _run(fit: Fit, executor: Executor, store: Checkpoint, earlier: Posterior | None) -> bool:

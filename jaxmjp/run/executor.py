@@ -5,9 +5,9 @@ import itertools
 import os
 import time
 import zlib
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -17,7 +17,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from .._core.buffers import bucket, stack, take
 from .._core.jax_internals import cpu_options
 from .._core.loops import over
-from .chunk import Chunk, Job, run_chunk
+from .._core.outline import Outline, outlined
+from ..samplers.chunk import Chunk, Job, run_chunk
 from .peers import Peers
 from .progress import Progress
 
@@ -53,69 +54,80 @@ class Executor:
             results.update(zip(inputs, outputs, strict=True))
         return [results[index] for index in range(len(jobs))]
 
-    def _run_alike(self, signature: Hashable, jobs: list[Job], inputs: list[list[Any]]) -> list[Chunk]:
+    def _run_alike(self, signature: Outline, jobs: list[Job], inputs: list[list[Any]]) -> list[Chunk]:
         need = max(job.kernel.memory(job.state.path.capacity) for job in jobs)
         at_once = max(int(self.memory_limit // max(need, LEAST_MEMORY)), 1)
-        size = self._stack_size(len(jobs), at_once) if self.stacked else None
-        function = self._compiled(signature, size)
+        size = self.stack_size(len(jobs), at_once) if self.stacked else None
+        function = self.compiled(_run_job, signature, size)
         with self.progress.running(sum(int(job.draws) * int(job.thin) for job in jobs)):
             if size is None:
-                return _run_threaded(function, inputs, at_once)
-            return self._run_stacked(function, inputs, size, self.peers.many and _checksum(jobs))
+                return self.each(lambda arrays: jax.tree.map(np.asarray, function(arrays)), inputs, at_once)
+            # The last array is the number of draws: padding runs none.
+            idle = [*inputs[0][:-1], 0 * inputs[0][-1]]
+            return self.run_stacked(function, inputs, size, idle, self.peers.many and _checksum(jobs))
 
-    def _compiled(self, signature: Hashable, size: int | None) -> Callable[..., Any]:
+    def each(self, function: Callable[[Any], Any], items: Sequence[Any], at_once: int) -> list[Any]:
+        """On a thread for each core."""
+        workers = min(cores(), at_once, len(items))
+        if workers <= 1:
+            return list(map(function, items))
+        # Float64 may have been switched on for the calling thread alone.
+        with ThreadPoolExecutor(workers) as pool:
+            return list(pool.map(jax.enable_x64(True)(function), items))
+
+    def local(self) -> "Executor":
+        """With this process's devices alone."""
+        if not self.peers.many:
+            return self
+        own = [device for device in self.devices if device.process_index == jax.process_index()]
+        return Executor(None if own == jax.local_devices() else own, self.memory_limit, self.progress)
+
+    def compiled(self, run: Callable[[Any], Any], signature: Outline, size: int | None) -> Callable[..., Any]:
+        """`run`, as a function of the arrays of one tree, or of a stack of `size`."""
         began = time.perf_counter()
         # So that loops are traced for this platform alone.
         with self.progress.compiling(), jax.default_device(self.devices[0].platform):
-            function = _compile(signature, size, self.devices)
+            function = _compile(run, signature, size, self.devices)
         self.compile_seconds += time.perf_counter() - began
         return function
 
-    def _stack_size(self, jobs: int, at_once: int) -> int:
+    def stack_size(self, jobs: int, at_once: int) -> int:
         count = len(self.devices)
         return count * min(bucket(jobs / count, least=4), 2 ** int(np.log2(at_once)))
 
-    def _run_stacked(
-        self, function: Callable[..., Any], inputs: Sequence[list[Any]], size: int, checksum: int
-    ) -> list[Chunk]:
+    def run_stacked(
+        self,
+        function: Callable[..., Any],
+        inputs: Sequence[list[Any]],
+        size: int,
+        idle: Any = None,
+        checksum: int = 0,
+    ) -> list[Any]:
+        """Stacks are filled up with `idle`, or else with their first."""
         sharding, results = self.peers.sharding, []
         for first in range(0, len(inputs), size):
             part = list(inputs[first : first + size])
-            # The last array is the number of draws: padding runs none.
-            idle = [*part[0][:-1], 0 * part[0][-1]]
             arrays = [
                 jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
-                for array in stack(part + [idle] * (size - len(part)))
+                for array in stack(part + [idle or part[0]] * (size - len(part)))
             ]
             output = self.peers.gather(function(arrays), checksum)
             results += [take(output, index) for index in range(len(part))]
         return results
 
 
-def _by_signature(jobs: list[Job]) -> dict[Hashable, dict[int, list[Any]]]:
+def _by_signature(jobs: list[Job]) -> dict[Outline, dict[int, list[Any]]]:
     """The jobs that share a compilation, as the arrays of each by its index."""
-    alike: dict[Hashable, dict[int, list[Any]]] = {}
+    alike: dict[Outline, dict[int, list[Any]]] = {}
     # The chains of one request share a kernel, which is slow to flatten and to compare.
     for _, chains in itertools.groupby(enumerate(jobs), lambda entry: id(entry[1].kernel)):
         chains = list(chains)
-        signature, arrays = _flatten(chains[0][1])
+        signature, arrays = outlined(chains[0][1])
         inputs = alike.setdefault(signature, {})
         for index, job in chains:
             own = jax.tree.leaves(job[1:])
             inputs[index] = arrays[: -len(own)] + own
     return alike
-
-
-def _run_threaded(function: Callable[..., Any], inputs: Sequence[list[Any]], at_once: int) -> list[Chunk]:
-    def run(arrays: list[Any]) -> Chunk:
-        return jax.tree.map(np.asarray, function(arrays))
-
-    workers = min(cores(), at_once, len(inputs))
-    if workers == 1:
-        return list(map(run, inputs))
-    # Float64 may have been switched on for the calling thread alone.
-    with ThreadPoolExecutor(workers) as pool:
-        return list(pool.map(jax.enable_x64(True)(run), inputs))
 
 
 def _checksum(jobs: list[Job]) -> int:
@@ -128,32 +140,22 @@ def _checksum(jobs: list[Job]) -> int:
     return checksum
 
 
-class _Shape(NamedTuple):
-    shape: tuple[int, ...]
-    dtype: Any
-
-
-def _flatten(job: Job) -> tuple[Hashable, list[Any]]:
-    leaves, structure = jax.tree.flatten(job)
-    outline = tuple(_Shape(leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf for leaf in leaves)
-    return (structure, outline), [leaf for leaf in leaves if eqx.is_array(leaf)]
-
-
 def _sharding(devices: tuple[Any, ...]) -> NamedSharding:
     return NamedSharding(Mesh(np.array(devices), (AXIS,)), PartitionSpec(AXIS))
 
 
+def _run_job(job: Job) -> Chunk:
+    return run_chunk(job._replace(key=jax.random.wrap_key_data(job.key, impl="threefry2x32")))
+
+
 @functools.lru_cache(maxsize=64)
-def _compile(signature: Any, size: int | None, devices: tuple[Any, ...]) -> Callable[..., Any]:
-    structure, outline = signature
-    shapes = [jax.ShapeDtypeStruct(*leaf) for leaf in outline if isinstance(leaf, _Shape)]
+def _compile(
+    function: Callable[[Any], Any], outline: Outline, size: int | None, devices: tuple[Any, ...]
+) -> Callable[..., Any]:
+    def run(arrays: list[Any]) -> Any:
+        return function(outline.filled(arrays))
 
-    def run(arrays: list[Any]) -> Chunk:
-        supply = iter(arrays)
-        job = structure.unflatten(next(supply) if isinstance(leaf, _Shape) else leaf for leaf in outline)
-        return run_chunk(job._replace(key=jax.random.wrap_key_data(job.key, impl="threefry2x32")))
-
-    options = cpu_options() if devices[0].platform == "cpu" else None
+    options, shapes = cpu_options() if devices[0].platform == "cpu" else None, outline.shapes
     if size is None:
         return jax.jit(run).lower(shapes).compile(options)
     sharding = _sharding(devices)

@@ -14,6 +14,7 @@ from ..paths.state import State
 from ..problem.definition import Problem
 from ..results import diagnostics
 from ..results.posterior import Posterior
+from ..results.resuming import restored_states, resume_arrays
 from ..samplers.adaptation.mixing import least_ess, series_of
 from ..samplers.base import (
     LONGEST_BURST,
@@ -25,17 +26,14 @@ from ..samplers.base import (
     Tuned,
     warm_up_from,
 )
+from ..samplers.options import BYTES_PER_EVENT, ESS_PER_DRAW, PATH_BYTES
 from ..samplers.outset import Outset
 from .advance import chunk_draws, joined, joined_paths
 from .progress import Progress
-from .resuming import restored_states, resume_arrays
 
-ESS_PER_DRAW = 0.2
 MOST_THINNING = 500
 PILOT_ESS = 50
 PILOT_SWEEPS = (128, 512, 2048, 8192)
-PATH_BYTES = 2.5e8
-BYTES_PER_EVENT = 16
 # A run towards a target ESS gives up at this many times its `draws`.
 MOST_EXTENSION = 100
 CHUNK_SECONDS, CHUNK_SECONDS_PER_EVENT = (

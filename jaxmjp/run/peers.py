@@ -8,7 +8,7 @@ import contextlib
 import hashlib
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, cast
 
 import jax
@@ -30,7 +30,7 @@ class Peers:
     def __init__(self, sharding: NamedSharding):
         self.sharding, self.many = sharding, not sharding.is_fully_addressable
         self.processes = [device.process_index for device in np.ravel(cast(Any, sharding.mesh.devices))]
-        self.parted = False
+        self.ranks, self.parted = sorted(set(self.processes)), False
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
@@ -68,6 +68,10 @@ class Peers:
             "The processes are not doing the same work. Make the same call in each, with the same data, key "
             "and settings, on machines of one kind."
         )
+
+    def share(self, work: Sequence[Any]) -> Sequence[Any]:
+        """This process's part of it."""
+        return work[self.ranks.index(jax.process_index()) :: len(self.ranks)] if self.many else work
 
     def gather(self, arrays: Any, place: Any) -> Any:
         """Sharded arrays, whole, on the host of every process."""

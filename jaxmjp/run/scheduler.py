@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from ..samplers.chunk import Job
 from .advance import Task
-from .chunk import Job
 from .executor import Executor
 
 

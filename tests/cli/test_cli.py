@@ -69,6 +69,8 @@ def test_check_shows_what_was_read(run):
         ("fit q.toml", "", "Did you mean 'p.toml'"),
         ("fit p.toml --chains 0", "", "whole number from 1"),
         ("fit p.toml --out data.txt/results", "t n\n1 7\n", "Cannot write in"),
+        ("fit p.toml --each ward", "t n\n1 7\n", "Name a column of labels"),
+        ("fit p.toml --each n", "t a b\n1 x y\n", "row 2, column 2"),
         ("report p.toml", "", "p.toml"),
         ("report f.npz --derive beta/gamma", "", "NAME=FORMULA"),
         ("report f.npz --states 1 --forecast 3", "", "not allowed with"),

@@ -24,7 +24,7 @@ MODULES = [
 EXAMPLES = [test for module in MODULES for test in doctest.DocTestFinder().find(module) if test.examples]
 assert EXAMPLES, "with none, pytest would skip the test"
 # Made by the package and never by a user, so that their constructors are not public.
-RESULTS = (mjp.Likelihood, mjp.Path, mjp.Posterior, mjp.Posteriors, mjp.Status)
+RESULTS = (mjp.FitResult, mjp.FitStatus, mjp.Likelihood, mjp.Path, mjp.Posterior, mjp.Posteriors, mjp.Status)
 # Built by a user, but called only by the package. The hooks of a scheme are documented on their base class.
 SETTINGS = (AbstractSampler, AbstractPathKernel, mjp.AbstractScheme)
 

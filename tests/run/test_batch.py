@@ -1,5 +1,6 @@
 """Many data sets: batched, sharded and one-by-one fits agree."""
 
+import contextlib
 import functools
 import itertools
 import os
@@ -92,9 +93,18 @@ def check_faults_and_resuming(folder):
     with pytest.raises(mjp.InputError, match="not doing the same work"):
         fit(key=jax.random.key(second * 1))
     for name in ("samplers.outset.find_start", "run.executor._compile"):
-        for call in (fit, lambda: positions(devices=jax.devices())):
-            with failing(f"jaxmjp.{name}", lambda: 1 / 0), pytest.raises(Exception, match="by zero"):
-                call()
+        with failing(f"jaxmjp.{name}", lambda: 1 / 0), pytest.raises(Exception, match="by zero"):
+            fit()
+        # In a batch it fails the second process's share alone, and both processes hear of it.
+        with failing(f"jaxmjp.{name}", lambda: 1 / 0):
+            fits = mjp.sample_many(problems(), key=jax.random.key(0), devices=jax.devices(), **OPTIONS)
+        assert list(fits) == ["short", "long"] and "by zero" in str(fits.failures["large"])
+    with pytest.raises(mjp.InputError, match="not doing the same work"):
+        positions(devices=jax.devices(), paths=1 + second)
+    interrupt = failing("jaxmjp.run.batch.served", lambda: signal.raise_signal(signal.SIGINT))
+    with interrupt, pytest.raises(KeyboardInterrupt) if second else contextlib.nullcontext():
+        fits = mjp.sample_many(problems(), key=jax.random.key(0), devices=jax.devices(), **OPTIONS)
+        assert list(fits) == ["short", "long"] and isinstance(fits.failures["large"], InterruptedError)
     path = Path(folder, f"checkpoint-{second}")
     with (
         failing("jaxmjp.run.checkpoint.write_archive", lambda: 1 / 0),
@@ -115,17 +125,16 @@ def check_faults_and_resuming(folder):
     np.testing.assert_array_equal(interrupted[:, :60], expected)
 
 
-def assert_agree_in_processes(tmp_path, devices, preludes, more=""):
+def run_in_processes(devices, preludes, body):
     environment = {**os.environ, "JAX_NUM_CPU_DEVICES": str(devices), "no_proxy": "127.0.0.1"}
     children = []
-    for number, prelude in enumerate(preludes):
+    for prelude in preludes:
         script = f"""import jax, numpy, signal
 signal.signal(signal.SIGINT, signal.default_int_handler)
 {prelude}
 import conftest, test_batch
 assert len(jax.devices()) == {devices * len(preludes)}
-numpy.save({str(tmp_path / f"{number}.npy")!r}, test_batch.positions(devices=jax.devices()))
-{more}"""
+{body}"""
         children.append(
             subprocess.Popen(
                 [sys.executable, "-W", "ignore", "-c", script], cwd=Path(__file__).parent, env=environment
@@ -136,8 +145,28 @@ numpy.save({str(tmp_path / f"{number}.npy")!r}, test_batch.positions(devices=jax
     finally:
         for child in children:
             child.kill()
+
+
+def loopback_preludes():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    # The collectives would otherwise listen on the address of the host's name.
+    prelude = f"""import functools
+from jaxlib import _jax
+_jax.make_gloo_tcp_collectives = functools.partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
+jax.distributed.initialize({address!r}, 2, %d,
+    cluster_detection_method="deactivate", coordinator_bind_address={address!r})"""
+    return [prelude % number for number in range(2)]
+
+
+def assert_agree_in_processes(tmp_path, devices, preludes, more=""):
+    file = f"{str(tmp_path)!r} + f'/{{jax.process_index()}}.npy'"
+    run_in_processes(
+        devices, preludes, f"numpy.save({file}, test_batch.positions(devices=jax.devices()))\n{more}"
+    )
     expected = np.stack([posterior.positions for posterior in batched().values()])
-    for number in range(len(children)):
+    for number in range(len(preludes)):
         found = np.load(tmp_path / f"{number}.npy")
         np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-10, equal_nan=False)
 
@@ -150,14 +179,5 @@ def test_several_devices_give_the_same_draws(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("faults", [False, True])
 def test_two_processes_on_loopback_give_the_same_draws(tmp_path, faults):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    # The collectives would otherwise listen on the address of the host's name.
-    prelude = f"""import functools
-from jaxlib import _jax
-_jax.make_gloo_tcp_collectives = functools.partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
-jax.distributed.initialize({address!r}, 2, %d,
-    cluster_detection_method="deactivate", coordinator_bind_address={address!r})"""
     more = f"test_batch.check_faults_and_resuming({str(tmp_path)!r})" if faults else ""
-    assert_agree_in_processes(tmp_path, 1, [prelude % number for number in range(2)], more)
+    assert_agree_in_processes(tmp_path, 1, loopback_preludes(), more)

@@ -10,31 +10,13 @@ from ...filtering.lattice import Lattice
 from ...paths.path import Path
 from ...problem.observations.record import Record
 from .tube import LEAST_ROAMING_KNOTS, NO_ROW, Tube, TubeKnots
+from .walls import Extremes, largest_jumps, walls_around
 
 # Knots are close enough that a box need not be much wider than the paths' spread.
 LEAST_EVENTS_PER_SLAB = 14
 EVENTS_PER_SLAB_AND_WIDTH = 0.35
 TIME_SHARE = 0.3  # the weight of time beside events in spacing knots, so that a quiet stretch gets some
-COUNTER_REACH = 3  # a counter starts afresh at each row, so it has no time to stray far
 USEFUL_SHEAR = 0.8  # of a box's width; a lesser gain may be noise
-
-
-class Extremes(NamedTuple):
-    """The least and greatest value of some quantities, for each path in each slab."""
-
-    least: Float[np.ndarray, "path slab quantity"]
-    most: Float[np.ndarray, "path slab quantity"]
-
-    def walls(self, distance: float) -> tuple[np.ndarray, np.ndarray]:
-        """`distance` standard deviations beyond the mean extreme, and beyond every one that was seen."""
-        return -_wall(-self.least, distance), _wall(self.most, distance)
-
-
-def _wall(values: np.ndarray, distance: float) -> np.ndarray:
-    mean = values.mean(axis=0)
-    # The spread on the wall's side, if that is the long tail.
-    variance = np.maximum(values.var(axis=0), 2 * np.mean(np.maximum(values - mean, 0) ** 2, axis=0))
-    return np.maximum(values.max(axis=0), np.rint(mean + distance * np.sqrt(variance)))
 
 
 class GroupTube(NamedTuple):
@@ -87,10 +69,6 @@ def slabs_needed(tube: GroupTube) -> int:
     return max(len(tube.times), int((tube.rows != NO_ROW).sum()) + LEAST_ROAMING_KNOTS)
 
 
-def largest_jumps(lattice: Lattice) -> Int[np.ndarray, " axis"]:
-    return np.abs(np.vstack([lattice.shifts, lattice.species_shifts])).max(axis=0)
-
-
 def window(tube: GroupTube, lattice: Lattice) -> Int[np.ndarray, " axis"]:
     """As wide as a typical box, and wide enough for any one jump."""
     typical = tube.widths[
@@ -133,22 +111,9 @@ def _fit_group(
     basis, origin = np.asarray(lattice.basis)[:, :species], paths.initial @ lattice.species_shifts
     resets = lattice.resets(np.asarray(record.resets)[rows]) & (rows != NO_ROW)[:, None]
     coordinates, exits = _extremes(origin, lattice.shifts[reactions] * free[..., None], ends, resets)
-    lower, upper = coordinates.walls(distance)
-    reach = np.ceil(margin * largest_jumps(lattice))
-    reach = np.where(
-        lattice.resets(np.ones(lattice.basis.shape[1], bool)), np.minimum(reach, COUNTER_REACH), reach
-    )
-    lower, upper = lower - reach, upper + reach
-    # An axis along which every jump rises never falls below its origin.
-    rising = (np.asarray(lattice.shifts) >= 0).all(axis=0) & (np.asarray(lattice.species_shifts) >= 0).all(
-        axis=0
-    )
-    lower = np.where(rising, np.maximum(lower, 0), lower)
-
     forced = np.array(lattice.changes, np.int32)[:, :species][reactions] * (real & ~free)[..., None]
     bases, _ = _extremes(paths.initial - origin @ basis, forced, ends, np.zeros((len(knots), species), bool))
-    least_base, most_base = bases.walls(2 * distance)
-    lower, upper = _feasible(lower, upper, basis, -most_base, capacity - least_base)
+    lower, upper = walls_around(lattice, coordinates, bases, capacity, margin, distance)
     centred = (exits - exits.mean(axis=0)).reshape(-1, lattice.rank)
     widths = (upper - lower + 1).astype(np.int32)
     return GroupTube(knots, rows, lower.astype(np.int32), widths, centred.T @ centred / len(centred))
@@ -189,23 +154,3 @@ def _extremes(origin: Any, steps: Any, ends: np.ndarray, resets: np.ndarray) -> 
     at_reset = np.maximum.accumulate(np.where(resets, exits, 0), axis=1)
     shift = origin[:, None] - np.pad(at_reset[:, :-1], ((0, 0), (1, 0), (0, 0)))
     return Extremes(least + shift, most + shift), exits + shift
-
-
-def _feasible(
-    lower: np.ndarray, upper: np.ndarray, basis: np.ndarray, least: np.ndarray, most: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Boxes cut down to where `least <= coordinates @ basis <= most` can hold, by interval propagation."""
-    rises, falls = basis > 0, basis < 0
-    divisor = np.where(basis == 0, 1.0, basis)
-    for _ in range(len(basis)):
-        ends = lower[:, :, None] * basis, upper[:, :, None] * basis
-        low, high = np.minimum(*ends), np.maximum(*ends)
-        floor = (least[:, None] - high.sum(axis=1, keepdims=True) + high) / divisor
-        ceiling = (most[:, None] - low.sum(axis=1, keepdims=True) + low) / divisor
-        lower = np.maximum(
-            lower, np.ceil(np.where(rises, floor, np.where(falls, ceiling, -np.inf)).max(axis=2))
-        )
-        upper = np.minimum(
-            upper, np.floor(np.where(rises, ceiling, np.where(falls, floor, np.inf)).min(axis=2))
-        )
-    return lower, upper

@@ -48,9 +48,8 @@ def place_boxes(
     knots = jax.lax.cond(
         roaming, lambda: roaming_knots(knot_seed, tube.knots, record, path.start), lambda: tube.knots
     )
-    tracked_resets = record.resets[jnp.maximum(knots.rows, 0)] & (knots.rows >= 0)[:, None]
-    resets = lattice.resets(tracked_resets)
-    coordinates, bases = _courses(lattice, knots, jnp.concatenate([resets, tracked_resets], axis=1), path)
+    resets = lattice.resets(_tracked_resets(record, knots))
+    coordinates, bases = courses_of(lattice, knots, record, path)
     lower, widths, margins = jax.lax.cond(
         roaming,
         lambda: roaming_boxes(box_seed, tube.window, coordinates.entry, most_cells),
@@ -78,8 +77,14 @@ def place_boxes(
     )
 
 
-def _courses(lattice: Lattice, knots: TubeKnots, resets: Array, path: Path) -> tuple[Course, Course]:
+def _tracked_resets(record: Record, knots: TubeKnots) -> Bool[Array, "slab tracked"]:
+    return record.resets[jnp.maximum(knots.rows, 0)] & (knots.rows >= 0)[:, None]
+
+
+def courses_of(lattice: Lattice, knots: TubeKnots, record: Record, path: Path) -> tuple[Course, Course]:
     """Of the free coordinates and of the base, in each slab. They are followed as one point."""
+    tracked_resets = _tracked_resets(record, knots)
+    resets = jnp.concatenate([lattice.resets(tracked_resets), tracked_resets], axis=1)
     changes, rank = np.array(lattice.changes, float), lattice.rank
     forced_steps = jnp.pad(changes, ((0, 0), (rank, 0)))
     steps = jnp.concatenate([forced_steps, jnp.pad(lattice.shifts, ((0, 0), (0, changes.shape[1])))])

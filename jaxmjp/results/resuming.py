@@ -15,8 +15,8 @@ from jaxtyping import PRNGKeyArray
 from .._core.buffers import take
 from ..paths.path import Path
 from ..paths.state import State
-from ..results.posterior import Posterior
 from ..samplers.base import AbstractSampler
+from .posterior import Posterior
 
 PATH_FIELDS = ("start", "end", "initial", "times", "reactions", "seen", "count")
 

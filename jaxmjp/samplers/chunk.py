@@ -12,7 +12,7 @@ from .._core.loops import at, pick, select, store, table_of
 from .._core.status import Status
 from ..paths.path import Path
 from ..paths.state import State
-from ..samplers.base import LONGEST_BURST, AbstractKernel, Burst, Info
+from .base import LONGEST_BURST, AbstractKernel, Burst, Info
 
 MOST_DRAWS = 256  # enough to hide the cost of a call, and few enough to run again after an overflow
 MOST_PATHS, MOST_PATH_SLOTS = 64, 2**20  # that a chunk returns; about 16 MB
@@ -40,7 +40,7 @@ class Draws(NamedTuple):
 
 
 class Chunk(NamedTuple):
-    """Padded to `MOST_DRAWS` draws and `path_room` paths. It stops early if a buffer overflows.
+    """Padded to `most_draws` draws and `room` paths. It stops early if a buffer overflows.
 
     If it ends within a burst, `state` is that before the burst but for its count of sweeps, and the next
     chunk runs the burst again. So the draws do not depend on where a run is cut.
@@ -113,11 +113,11 @@ class _Run(NamedTuple):
     chunk: Chunk
 
 
-def run_chunk(job: Job) -> Chunk:
-    room = path_room(job.kernel, job.state.path)
+def run_chunk(job: Job, most_draws: int = MOST_DRAWS, room: int | None = None) -> Chunk:
+    room = room or path_room(job.kernel, job.state.path)
     if not _drafts(job.kernel):
-        return _run_sweeps(job, room)
-    chunk = _run_sweeps(job._replace(state=job.kernel._drafted(job.state)), room + 1)
+        return _run_sweeps(job, most_draws, room)
+    chunk = _run_sweeps(job._replace(state=job.kernel._drafted(job.state)), most_draws, room + 1)
     # Only the kept paths are written out, and after them the last state's.
     kept = (job.keep_every > 0) * ((job.since_kept + job.draws) // jnp.maximum(job.keep_every, 1))
     drafts = store(chunk.paths, kept, chunk.state.path)
@@ -133,7 +133,7 @@ def run_chunk(job: Job) -> Chunk:
     return Chunk(dataclasses.replace(chunk.state, path=pick(paths, kept)), draws, paths)
 
 
-def _run_sweeps(job: Job, room: int) -> Chunk:
+def _run_sweeps(job: Job, most_draws: int, room: int) -> Chunk:
     # Traced once, for its shapes and its code.
     run_burst = jax.jit(lambda key, state, wanted: job.kernel._burst(key, state, wanted))
     key, thin = jax.random.fold_in(job.key, job.chain), jnp.asarray(job.thin, int)
@@ -159,7 +159,7 @@ def _run_sweeps(job: Job, room: int) -> Chunk:
         return (run.sweeps < sweeps) & (run.totals.status & int(OVERFLOW | Status.INVALID) == 0)
 
     no_totals = _Totals(no_figures, no_figures, jnp.int32(0))
-    no_draws = table_of(Draws(job.state.position, no_figures, no_totals.status), MOST_DRAWS)
+    no_draws = table_of(Draws(job.state.position, no_figures, no_totals.status), most_draws)
     empty = Chunk(job.state, no_draws, table_of(job.state.path, room))
     chunk = jax.lax.while_loop(unfinished, take_burst, _Run(jnp.zeros((), int), no_totals, empty)).chunk
     return chunk._replace(draws=chunk.draws._replace(means=jax.vmap(unravel)(chunk.draws.means)))

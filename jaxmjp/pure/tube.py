@@ -1,0 +1,202 @@
+"""The tube within a pure fit. Guided particles at the guide's mode give the first paths, and so its place."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._core import streams
+from .._core.buffers import bucket, stack, take
+from .._core.loops import over, pick, select
+from .._core.status import Status
+from ..filtering.lattice import Lattice, free_lattice
+from ..paths.path import Path
+from ..paths.state import State
+from ..problem.observations.record import Record
+from ..problem.target import Target
+from ..samplers.adaptation.proposal import Proposal
+from ..samplers.base import LONGEST_BURST
+from ..samplers.chunk import Chunk
+from ..samplers.tube import fitting, tuner, warm_up
+from ..samplers.tube.kernel import TubeKernel
+from ..samplers.tube.move import TubeMove
+from ..samplers.tube.placement import courses_of
+from ..samplers.tube.tube import LEAST_ROAMING_KNOTS, NO_ROW, Tube, TubeKnots
+from ..samplers.tube.walls import Extremes, largest_jumps, walls_around
+from .climbing import Peak
+from .guided import AbstractGuided, GuidedPlanner
+from .method import Round, for_chains
+
+FIRST_PARTICLES, MOST_TRIES = 32, 12  # for a first path; later tries take all that there is room for
+MARGIN = 2.0  # jumps beyond the walls that a round's paths call for
+GOOD_JUMP_RATE = 0.25  # independent proposals that are accepted this often come in bursts
+WIDTH = 5.0  # the room along an axis, in roots of the number of events
+
+
+class _Tuning(NamedTuple):
+    tube: Tube
+    inflation: Float[Array, ""]
+    epochs: Float[Array, ""]
+    bursts: Bool[Array, ""]
+
+
+class Tubes(AbstractGuided):
+    """Boxes are cut down to `cells`. Like any other fault of a tube, that costs speed only."""
+
+    lattice: Lattice
+    cells: int = eqx.field(static=True)
+    slabs: int = eqx.field(static=True)
+    rounds: ClassVar = (Round(paths=True),) * 3
+    limits: ClassVar = Status(0)  # the update given the path goes past the cap
+
+    def begin(self, seed: streams.Seed, peak: Peak, chains: int) -> tuple[_Tuning, State, Bool[Array, ""]]:
+        paths, found = self._first_paths(seed, peak, chains)
+        knots = jax.vmap(self._knots)(self.target.records, take(paths, 0))
+        free = _free_events(paths)
+        tube = self._around(knots, paths, 2 + 0.75 * jnp.sqrt(free / self.target.groups), 0.0)
+        epochs = (
+            2.5 * free + 0.5 * paths.count.sum() / chains + 20
+        )  # generous, since wide boxes bound loosely
+        tuning = _Tuning(tube, jnp.array(tuner.FIRST_INFLATION, float), epochs, jnp.array(False))
+        return tuning, State(for_chains(peak.position, chains), paths, jnp.zeros(chains, jnp.int32)), found
+
+    def kernel(self, peak: Peak, tuning: _Tuning, proposal: Proposal, number: Array) -> TubeKernel:
+        room = self.capacity - self.target.records.events.max() - 6 * np.sqrt(self.capacity)
+        move = TubeMove(
+            lattice=self.lattice,
+            tube=tuning.tube,
+            proposal=proposal,
+            group_proposal=stack([Proposal(np.zeros(0), np.zeros((0, 0)))]),
+            inflation=tuning.inflation,
+            most_epochs=jnp.minimum(tuner.CAP * tuning.epochs + tuner.CAP_OFFSET, self.target.groups * room),
+            roaming_cells=jnp.minimum(tuning.tube.window.prod(axis=1).max(), self.cells).astype(jnp.int32),
+            moved=tuple(range(self.target.space.size)),
+            cells=self.cells,
+            most_proposals=LONGEST_BURST,
+        )
+        long = warm_up.BURST_PERIODS[min(self.lattice.rank, 2)]
+        lone = jnp.array([jnp.where(number == 0, warm_up.BUSY_PERIOD, warm_up.PERIOD), 1, 1])
+        schedule = jnp.where(tuning.bursts, jnp.array([long, long, LONGEST_BURST]), lone).astype(jnp.int32)
+        scales = jnp.sqrt((jnp.asarray(proposal.roots)[0] ** 2).sum(axis=1))
+        return TubeKernel(self.target, (move,), None, scales, *schedule)
+
+    def learn(self, tuning: _Tuning, chunks: Chunk, number: Array) -> tuple[_Tuning, Bool[Array, ""]]:
+        paths = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), chunks.paths)
+        figures, knots = chunks.draws.means[2][0], tuning.tube.knots
+        distance = tuner.WALL_DISTANCE.get(self.lattice.rank, tuner.WALL_DISTANCE_WITH_MANY_AXES)
+        bound = jnp.nanmedian(figures.epochs) / tuning.inflation
+        odds = jnp.nanmean(figures.pinning) / jnp.maximum(_free_events(paths), 1)
+        inflation = jnp.fmax(
+            tuning.inflation * (odds / tuner.PINNING) ** tuner.INFLATION_GAIN,
+            tuner.CHEAP_EPOCHS_PER_SLAB * knots.count.sum() / jnp.maximum(bound, 1),
+        )
+        inflation = jnp.clip(inflation, tuner.LEAST_INFLATION, tuner.MOST_INFLATION)
+        bursts = jnp.nanmean(figures.independent) > GOOD_JUMP_RATE
+        tuning = _Tuning(self._around(knots, paths, MARGIN, distance), inflation, inflation * bound, bursts)
+        return tuning, jnp.isfinite(tuning.epochs)
+
+    def _first_paths(self, seed: streams.Seed, peak: Peak, chains: int) -> tuple[Path, Bool[Array, ""]]:
+        """With axes (chain, group). A chain that finds none takes another's."""
+        values, cap = self.target.space.constrain(peak.position), self.first_cap(peak)
+        usual, hopeful = self.filter_at(peak, FIRST_PARTICLES, cap), peak.log_density > -jnp.inf
+
+        def of_group(group: Array) -> tuple[Path, Array]:
+            guide = pick(peak.footing, group)
+
+            def of_chain(chain: Array) -> tuple[Path, Array]:
+                def attempt(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+                    own = streams.branch(streams.branch(streams.branch(seed, group), chain), carry[0])
+                    many = self.filter_at(peak, jnp.where(carry[0], usual.room, FIRST_PARTICLES), cap)
+                    found = many.estimate(group, values, guide, own, True)
+                    return carry[0] + 1, found.log_likelihood > -jnp.inf, found.recipe
+
+                _, found, recipe = jax.lax.while_loop(
+                    lambda carry: hopeful & (carry[0] < MOST_TRIES) & ~carry[1],
+                    attempt,
+                    (jnp.int32(0), jnp.array(False), pick(usual.no_recipes(), 0)),
+                )
+                path, faithful = usual.replay(group, values, recipe, self.capacity, found)
+                return path, found & faithful & (path.count <= path.capacity)
+
+            paths, found = over(of_chain, jnp.arange(chains))
+            return select(found, paths, for_chains(pick(paths, found.argmax()), chains)), found.any()
+
+        paths, found = over(of_group, jnp.arange(self.target.groups))
+        return jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), paths), found.all()
+
+    def _knots(self, record: Record, path: Path) -> TubeKnots:
+        """The rows, and free knots that share one path's events and its time evenly."""
+        slots, numbers = jnp.arange(self.slabs), jnp.arange(path.capacity + 1)
+        marks = jnp.minimum(jnp.append(path.start, path.times), record.end)
+        by_time = (marks - path.start) / jnp.maximum(record.end - path.start, 1e-300)
+        progress = jnp.minimum(numbers, path.count + 1) + fitting.TIME_SHARE * (path.count + 2) * by_time
+        wanted = jnp.round(progress[-1] / fitting.LEAST_EVENTS_PER_SLAB - record.rows / 2)
+        free = jnp.clip(wanted, 0, self.slabs - record.rows).astype(jnp.int32)
+        inner = jnp.minimum(jnp.interp(progress[-1] * (slots + 1) / (free + 1), progress, marks), record.end)
+        rows = jnp.arange(len(record.times), dtype=jnp.int32)
+        times = jnp.append(
+            jnp.where(slots < free, inner, jnp.inf), jnp.where(rows < record.rows, record.times, jnp.inf)
+        )
+        order = jnp.argsort(times, stable=True)[jnp.minimum(slots, free + record.rows - 1)]
+        rows = jnp.append(jnp.full(self.slabs, NO_ROW, jnp.int32), rows)
+        return TubeKnots(times[order], rows[order], free + record.rows)
+
+    def _around(self, knots: TubeKnots, paths: Path, margin: Any, distance: float) -> Tube:
+        """`paths` have axes (sample, group)."""
+        lattice, species = self.lattice, self.target.model.species
+
+        def of_group(group: Array, knots: TubeKnots, record: Record, paths: Path) -> Tube:
+            free, bases = over(lambda path: courses_of(lattice, knots, record, path), paths)
+            limits = self.target.for_group(group).model.capacity
+            lower, upper = walls_around(
+                lattice,
+                Extremes(free.least.astype(float), free.most.astype(float)),
+                Extremes(bases.least[..., : len(species)], bases.most[..., : len(species)]),
+                jnp.array([limits.get(name, jnp.inf) for name in species], float),
+                margin,
+                distance,
+            )
+            real = jnp.minimum(jnp.arange(self.slabs), knots.count - 1)
+            lower, wanted = lower[real], jnp.maximum(upper - lower + 1, 1)[real]
+            widths = self._within_room(wanted)
+            middle = jnp.round(free.exit.mean(axis=0)[real] - widths / 2)
+            lower = jnp.clip(middle, lower, lower + wanted - widths)
+            sizes = jnp.where(jnp.arange(self.slabs) < knots.count, widths.prod(axis=1), jnp.inf)
+            window = jnp.maximum(widths[jnp.argsort(sizes)[knots.count // 2]], largest_jumps(lattice) + 1)
+            return Tube(knots, *(table.astype(jnp.int32) for table in (lower, widths, window)))
+
+        by_group = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), paths)
+        return over(of_group, jnp.arange(self.target.groups), knots, self.target.records, by_group)
+
+    def _within_room(self, widths: Float[Array, "slab axis"]) -> Float[Array, "slab axis"]:
+        """Axis by axis, so that rounding cannot leave a box with too many cells."""
+        room, kept = jnp.full(len(widths), float(self.cells)), []
+        for axis in range(widths.shape[1]):
+            share = jnp.minimum(room / widths[:, axis:].prod(axis=1), 1) ** (1 / (widths.shape[1] - axis))
+            kept.append(jnp.clip(jnp.floor(widths[:, axis] * share), 1, room))
+            room = jnp.floor(room / kept[-1])
+        return jnp.stack(kept, axis=1)
+
+
+class TubePlanner:
+    def __init__(self, guided: GuidedPlanner, shape: Target, stops: int):
+        self.guided, self.lattice, events = guided, free_lattice(shape), guided.events
+        width = np.prod(
+            2 * MARGIN * largest_jumps(self.lattice) + WIDTH * np.sqrt(events / self.lattice.rank)
+        )
+        self.cells = bucket(width, 64, steps_per_doubling=2)
+        free = 2 * (events + stops) / fitting.LEAST_EVENTS_PER_SLAB + LEAST_ROAMING_KNOTS
+        self.slabs = bucket(shape.records.times.shape[1] + free, 16, steps_per_doubling=2)
+        epochs = tuner.CAP * (tuner.MOST_INFLATION * events + stops) + tuner.CAP_OFFSET
+        self.capacity = bucket(epochs + 6 * np.sqrt(epochs), 256, steps_per_doubling=2)
+
+    def laid_out(self, target: Target) -> Tubes:
+        return Tubes(self.guided.filter_for(target), self.capacity, self.lattice, self.cells, self.slabs)  # type: ignore
+
+
+def _free_events(paths: Path) -> Float[Array, ""]:
+    """The mean over the first axis."""
+    return jnp.sum(jnp.isfinite(paths.times) & (paths.seen < 0)) / len(paths.count)
