@@ -93,6 +93,7 @@ def designs() -> dict[str, Design]:
             seasonal, {"X": 60}, {"lam": (8, 0.2), "mu": (8, 20)}, counted, "X", 1.5, sampler=guided
         ),
         "weekly rates": weekly_design(),
+        "scheduled moves": moves_design(),
     } | subject_designs()
 
 
@@ -109,6 +110,26 @@ def weekly_design() -> Design:
     cases = mjp.IncidenceObservations(weeks + 1, {"cases": 0 * weeks}, {"cases": "Binomial(infection, 0.6)"})
     initial = {"S": 390, "I": 10, "R": 0}
     return Design(model, initial, {"gamma": (50, 100)}, cases, "I", 9.5, options={}, walk=(-0.4, 0.2, 0.1))
+
+
+def moves_design() -> Design:
+    """Exact counts see a share at their own time and one before it, and a cull may find too few."""
+    moves = {
+        "vaccination": mjp.Move("S", None, [0.5, 2.0], share="1 - exp(-h)"),
+        "arrival": mjp.Move(None, "I", 1.0, number=4),
+        "cull": mjp.Move("I", None, 2.5, number=20),
+    }
+    model = mjp.Model.parse(
+        "infection: S + I -> 2 I @ beta * S * I \n removal: I -> 0 @ gamma * I", moves=moves
+    )
+    data = [
+        mjp.IncidenceObservations(
+            [1, 2, 3, 4], {"cases": np.zeros(4)}, {"cases": "Binomial(infection, 0.5)"}
+        ),
+        mjp.StateObservations([2.0], {"S": [0]}),
+    ]
+    priors = {"beta": (16, 1600), "gamma": (16, 16), "h": (8, 32)}
+    return Design(model, {"S": 190, "I": 10}, priors, data, "I", 2.5)
 
 
 def subject_designs() -> dict[str, Design]:

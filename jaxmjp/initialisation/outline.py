@@ -38,12 +38,11 @@ def outline(landscape: Landscape, most_events: float) -> State:
         events.append((cells.times(start)[cell + 1], reaction))
     count = np.array([len(times) for times, _ in events], np.int32)
     times, reactions = (
-        np.array([np.pad(own, (0, count.max() - len(own)), constant_values=padding) for own in part])
+        np.array([np.pad(own, (0, int(count.max()) - len(own)), constant_values=padding) for own in part])
         for part, padding in zip(zip(*events, strict=True), (np.inf, 0), strict=True)
     )
     initial = group_tables.known_initial(target)
     initial[:, axes.indices[axes.random]] = np.round(np.nan_to_num(guide.begins[:, 0][:, axes.random]))
-    path = Path(
-        starts, np.asarray(target.records.end), initial, times, reactions, 0 * reactions + UNSEEN, count
-    )  # type: ignore
+    ends, unseen = np.asarray(target.records.end), np.full_like(reactions, UNSEEN)
+    path = Path(starts, ends, initial, times, reactions, unseen, count)  # type: ignore
     return State(position, path, np.zeros((), np.int32))  # type: ignore

@@ -56,7 +56,9 @@ def onward_model(
         columns, factors = list(map(np.append, columns, new.columns)), [*factors, *new.factors]
     # At one time, a move takes the place of the one that it replaces.
     names += [flow.name.head for flow in flows]
-    order = np.argsort([names.index(head_of(network.reactions[r].name)) for r in columns[1]], kind="stable")
+    order = np.argsort(
+        [names.index(head_of(network.reactions[int(r)].name)) for r in columns[1]], kind="stable"
+    )
     return written_out(network, Schedule([x[order] for x in columns], factors, first) if len(order) else None)
 
 
