@@ -1,6 +1,9 @@
 """Simulated data as the tables of a problem file, and a problem file that reads them."""
 
+import contextlib
 import os
+import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +13,8 @@ import tomli_w
 from .._core.clock import read_moment, to_dates
 from .._core.errors import InputError
 from .._core.matching import as_labels
+from ..model.expression import Expression
+from ..model.names import head_of
 from ..problem.definition import Problem
 from ..problem.observations.blocks import AbstractObservations, EventObservations
 from ..problem.parameters import START
@@ -79,7 +84,7 @@ def write_simulated(source: ProblemFile, simulated: Problem, folder: Path) -> li
                 "interpolation": covariate.interpolation,
             }
             content["covariates"][name] = add(name, columns) | keys
-    texts[source.path.name] = tomli_w.dumps(content, multiline_strings=True)
+    texts[source.path.name] = tomli_w.dumps(_without_spent(content, simulated), multiline_strings=True)
     files = {folder / name: text for name, text in texts.items()}
     tables = [
         *source.blocks,
@@ -181,6 +186,50 @@ def _needs_groups(source: ProblemFile, simulated: Problem) -> bool:
     return bool(source.groups or (simulated.groups and (differ or _has_events(source))))
 
 
+def _texts(entry: Any) -> Iterator[str]:
+    """All those within a part of a problem file, but for the names of files."""
+    if isinstance(entry, str):
+        yield entry
+    elif isinstance(entry, dict | list):
+        parts = [x for key, x in entry.items() if key != "file"] if isinstance(entry, dict) else entry
+        for part in parts:
+            yield from _texts(part)
+
+
+def _columns_of_counts(source: ProblemFile, simulated: Problem) -> dict[str, np.ndarray]:
+    """Those of the groups that initial counts and capacities read, so that these can stay as written."""
+    if (table := source.groups) is None:
+        return {}
+    entries = [x for part in ("initial", "capacity") for x in source.content.get(part, {}).values()]
+    texts = list(_texts([entry for entry in entries if not _has_file(entry)]))
+    names = {
+        name for text in texts for name in ([text] if table._is_header(text) else Expression(text).names)
+    }
+    places = {str(label): place for place, label in enumerate(table.labels)}
+    is_split = simulated.target.weights is not None  # group 7 has become 7_1, 7_2 and so on
+    rows = [
+        places[str(label).rpartition("_")[0] if is_split else str(label)] for label in simulated.groups or ()
+    ]
+    found = {}
+    for name in filter(table._has, sorted(names - {*source.content.get("parameters", {})})):
+        with contextlib.suppress(InputError):  # then the name is a species', and its column was not read
+            column = table._read(name)
+            found[name] = column.values[rows] - column.dated * (simulated.origin or 0.0)
+    return found
+
+
+def _without_spent(content: dict[str, Any], simulated: Problem) -> dict[str, Any]:
+    """Without the fixed parameters that only the old final counts read, which would now be refused."""
+    consumed = {*map(head_of, simulated.model.structure.consumed)}
+    while "final" in content and "sbml" not in content:
+        read = {word for text in _texts(content) for word in re.findall(r"\w+", text)}
+        kept = {k: x for k, x in content.get("parameters", {}).items() if head_of(k) not in consumed - read}
+        if len(kept) == len(content.get("parameters", {})):
+            break
+        content = content | {"parameters": kept}
+    return content
+
+
 class _GroupTable:
     """A column for all that may differ between groups, and the parts of a problem file that name them."""
 
@@ -188,23 +237,14 @@ class _GroupTable:
         target, given = simulated.target, source.content
         constants, species = dict(target.space.constants), simulated.model.species
         starts = constants.pop(START, None)
-        self.columns: dict[str, Any] = dict(constants)
-        self._taken = {*constants, *species, *given.get("parameters", {})}
+        self.columns: dict[str, Any] = _columns_of_counts(source, simulated) | constants
+        self._taken = {*self.columns, *species, *given.get("parameters", {})}
         key = _header(given.get("groups", {}).get("key", _GROUP))
         self.keys = {"key": self._added(key, as_labels(simulated.groups or ()))}
         self.columns = {self.keys["key"]: None} | self.columns
 
-        def counts(name: str, values: Any) -> Any:
-            return self._added(name, values) if np.ndim(values) else int(values)
-
-        known = [i for i in range(len(species)) if i not in target.random_species]
-        parts = {
-            "initial": given.get("initial", {})
-            | {species[i]: counts(f"initial_{species[i]}", target.initial[i]) for i in known},
-            "capacity": {name: counts(f"capacity_{name}", x) for name, x in target.model.capacity.items()},
-            "final": {name: counts(f"final_{name}", x) for name, x in _finals(simulated).items()},
-        }
-        self.content: dict[str, Any] = {part: entries for part, entries in parts.items() if entries}
+        finals = {name: self._added(f"final_{name}", x) for name, x in _finals(simulated).items()}
+        self.content: dict[str, Any] = {"final": finals} if finals else {}
         if starts is not None and not target.stationary:
             self.content[START] = self._added(START, simulated.to_dates(starts))
         elif isinstance(given.get(START), str) and not (target.stationary or target.unknown_start):

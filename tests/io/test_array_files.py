@@ -10,6 +10,7 @@ from made_up import made_up
 import jaxmjp as mjp
 from jaxmjp.io.problem_file import read_problem_file
 from jaxmjp.io.simulated_files import write_simulated
+from jaxmjp.problem.group_tables import known_initial
 from jaxmjp.results.files import write_results
 
 KEY = jax.random.key(0)
@@ -100,6 +101,34 @@ def test_simulated_files_find_their_tables_and_replace_none(source, tmp_path):
     loaded = mjp.load_problem(tmp_path / "p.toml")
     np.testing.assert_array_equal(loaded.target.records.values, simulated.target.records.values)
     assert loaded.target.space.fixed == simulated.target.space.fixed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("weight", ["", 'weight = "homes"'])
+def test_simulated_files_keep_indexed_counts_of_groups(tmp_path, weight):
+    (tmp_path / "homes.csv").write_text("id,size,homes\na,2,2\nb,4,3\n")
+    (tmp_path / "ill.csv").write_text("age,I\nchild,1\nadult,0\n")
+    (tmp_path / "p.toml").write_text(f"""
+        reactions = "onset[age]: S[age] -> I[age] @ b * S[age]\\nremoval[age]: I[age] -> 0 @ I[age]"
+        end = 1
+        indices = {{ age = ["child", "adult"] }}
+        stages = {{ I = 2 }}
+        initial = {{ "S[a in age]" = "size * part[a]", "I[age]" = {{ file = "ill.csv" }} }}
+        final = {{ "S[a in age]" = "left[a]", I = 0 }}
+        parameters = {{ b = "Gamma(2, 2)", "part[age]" = [0.5, 1], "left[age]" = [1, 1] }}
+        [groups]
+        file = "homes.csv"
+        key = "id"
+        {weight}
+    """)
+    source, folder = read_problem_file(tmp_path / "p.toml"), tmp_path / "new"
+    simulated, _ = mjp.simulate_data(source.problem, {"b": 0.7}, key=KEY)
+    folder.mkdir()
+    write_simulated(source, simulated, folder)
+    loaded = mjp.load_problem(folder / "p.toml")
+    assert loaded.groups == simulated.groups
+    np.testing.assert_array_equal(loaded.target.records.values, simulated.target.records.values)
+    np.testing.assert_array_equal(known_initial(loaded.target), known_initial(simulated.target))
 
 
 def test_labels_reach_every_result(posterior, tmp_path):
