@@ -16,6 +16,7 @@ from ..model.structure import Structure
 from ..problem.definition import Problem
 from ..problem.observations.blocks import Headers
 from ..problem.parameters import START
+from ..summed.listing import discrete_names
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +37,8 @@ class Labels(Clock):
         model, space = problem.model, problem.target.space
         fixed = {name: float(value) for name, value in space.fixed.items()}
         discrete = tuple(name for name, p in space.priors.items() if p is not None and p.is_discrete)
+        if space.dependent or space.pooled:  # only a trace tells what a formula's distribution is
+            discrete = tuple(sorted(discrete_names(space)))
         return cls(
             problem.origin,
             model.species,

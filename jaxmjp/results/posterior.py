@@ -369,7 +369,10 @@ class Posterior:
             A sentence for each. An empty list is no proof of convergence.
         """
         watched = self.labels.scalars(self.draws)
-        discrete = set(self.labels.discrete)
+        whole = {
+            name: x for name, x in self.labels.entries(self.draws).items() if name in self.labels.discrete
+        }
+        discrete = set(self.labels.scalars(whole))
         if not watched and len(self.path_draws):  # with every parameter fixed, only the paths can tell
             watched = {"the sum of event times": summed_times(self.paths)}
             if not hidden_events(self.paths, self.labels).any(axis=(-2, -1)).all():

@@ -335,3 +335,13 @@ def test_only_what_the_model_keeps_whole_is_exported_as_integers():
 def test_importing_the_package_leaves_out_the_slow_libraries():
     code = "import sys, jaxmjp; print([m for m in ('matplotlib', 'xarray', 'arviz') if m in sys.modules])"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def test_a_pooled_discrete_parameter_may_keep_one_value():
+    data = mjp.StateObservations([1, 1], {"X": [2, 3]}, group=["a", "b"])
+    parameters = {"mu": "LogNormal(0, 1)", "frail": mjp.Pooled("Bernoulli(0.5)")}
+    model = mjp.Model.parse("death: X -> @ mu * (1 + frail) * X")
+    problem = mjp.Problem(model, initial={"X": 5}, parameters=parameters, observations=data)
+    positions = np.random.default_rng(0).normal(size=(2, 400, 3)) * [1, 0, 0]
+    posterior = mjp.Posterior(problem, positions, dated().paths, np.zeros(0, int), {}, "made up", {}, 1)
+    assert not posterior.draws["frail"].any() and posterior.mixing_problems() == []
