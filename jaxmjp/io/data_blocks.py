@@ -215,10 +215,13 @@ def read_covariates(contents: dict[str, Any], tables: Tables, indices: Indices) 
             if "by" not in section:
                 found[name] = _covariate(section, table, time, column)
                 continue
-            labels = list(zip(*columns_for(Key.read(name, indices), section, table), strict=True))
-            rows = {own: np.flatnonzero([own == other for other in labels]) for own in dict.fromkeys(labels)}
+            rows: dict[tuple[Any, ...], list[int]] = {}
+            for row, own in enumerate(
+                zip(*columns_for(Key.read(name, indices), section, table), strict=True)
+            ):
+                rows.setdefault(own, []).append(row)
             found[name] = {
-                own: _covariate(section, table._select(x), time, column) for own, x in rows.items()
+                own: _covariate(section, table._select(np.array(x)), time, column) for own, x in rows.items()
             }
     return found
 

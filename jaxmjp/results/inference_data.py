@@ -11,6 +11,7 @@ from jaxtyping import Array
 from .._core.errors import InputError
 from .._core.matching import as_labels
 from .._core.version import __version__
+from ..model.arrays import gathered
 from ..model.names import head_of
 from ..model.structure import Structure
 from .predictive import final_counts, observed
@@ -92,11 +93,12 @@ def _states(posterior: "Posterior", times: Any, group: Any, draw: str) -> Parts:
         times = times[np.isfinite(times)]
     counts, structure, variables = posterior.states(times, group), labels.structure, {}
     coordinates = {"chain": np.arange(len(posterior.positions)), draw: posterior.path_draws}
-    for name in dict.fromkeys(map(head_of, labels.species)):
-        axes, whole = _index_coordinates(structure, name), counts[name]
-        if axes:
-            whole = np.stack([counts[entry] for entry in structure.entries(name)], axis=-1)
-            whole = whole.reshape(*whole.shape[:3], *structure.shape(name))
+    heads = dict.fromkeys(map(head_of, labels.species))
+    entries = [
+        entry for head in heads for entry in (structure.entries(head) if head in structure.arrays else [head])
+    ]
+    for name, whole in gathered(structure, {entry: counts[entry] for entry in entries}, {}, 3).items():
+        axes = _index_coordinates(structure, name)
         variables[name] = ("chain", draw, "time", *axes), whole
         coordinates |= axes
     return variables, coordinates | {"time": labels.to_dates(labels.to_times(times))}

@@ -1,7 +1,7 @@
 """Quantities derived from a posterior's parameters or paths."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -53,12 +53,21 @@ def _derived_entries(
         with in_place("a derived quantity") if structure else contextlib.nullcontext():
             formulas[entry] = structure.formula(of_parameters(quantity), scope)
     shape = tuple(len(structure.indices[index]) for index in axes)
-    return shape, {entry: _derived(posterior, formula) for entry, formula in formulas.items()}
+    return shape, dict(zip(formulas, derive_each(posterior, formulas.values()), strict=True))
 
 
-def _derived(posterior: "Posterior", formula: Formula) -> Float[np.ndarray, "chain draw ..."]:
+def derive_each(
+    posterior: "Posterior", formulas: Iterable[Formula]
+) -> list[Float[np.ndarray, "chain draw ..."]]:
+    """Of formulas in the names of single entries."""
     known = all_parameters(posterior)
     known |= {name: column[None, None] for name, column in posterior.labels.constants.items()}
+    return [_derived(posterior, known, formula) for formula in formulas]
+
+
+def _derived(
+    posterior: "Posterior", known: Mapping[str, np.ndarray], formula: Formula
+) -> Float[np.ndarray, "chain draw ..."]:
     if formula.is_distribution:
         raise InputError(f"{formula.text!r} is a distribution; a derived quantity must be a number.")
     usage = formula.usage(())

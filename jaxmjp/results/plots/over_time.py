@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from ..._core.errors import InputError
+from ...model.formula import Formula
 from ...model.names import head_of
 from ...paths.counting import last_time
 from ...problem.observations.blocks import EventObservations, IncidenceObservations, StateObservations
@@ -16,7 +17,7 @@ from ..frequencies import frequencies
 from ..labels import Labels
 from ..posterior import Posterior
 from ..predictive import Series, future_begins, observed
-from ..quantities import derive
+from ..quantities import derive_each
 from . import style
 
 if TYPE_CHECKING:
@@ -76,9 +77,8 @@ def covariate(posterior: Posterior, name: str) -> "Figure":
         float(np.min(posterior.draws.get(START, labels.fixed.get(START, 0.0)))),
         np.max(target.records.end),
     )
-    values = {
-        entry: np.stack([derive(posterior, text) for text in curves[entry].values], -1) for entry in names
-    }
+    formulas = {entry: map(labels.structure.formula, map(Formula, curves[entry].values)) for entry in names}
+    values = {entry: np.stack(derive_each(posterior, own), -1) for entry, own in formulas.items()}
     if any(draws.ndim > 3 for draws in values.values()):
         raise InputError(f"{name} differs between groups; draw its parameters with `traces`.")
     figure, panels = _panels(labels, names, None, titled=False)
