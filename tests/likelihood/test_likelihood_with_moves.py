@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
-from move_cases import BIRTH_DEATH, FLOCK, MOVE_CASES, Chain, exactly, number, share
+from move_cases import BIRTH_DEATH, FLOCK, MOVE_CASES, Chain, exactly, farms, share
 from scipy import integrate, stats
 
 import jaxmjp as mjp
@@ -52,31 +52,6 @@ def test_the_laws_of_states_on_boxes_and_on_lists(name):
         for time, law in zip(times, found, strict=True):
             expected = chain.law(point, time, "X")
             assert np.allclose(np.pad(law, (0, 50))[: len(expected)], expected, atol=1e-5)
-
-
-def farms():
-    """Eight, which are listed. Their shares differ, and some begin after the first move."""
-    table = {"id": np.arange(8), "effort": np.linspace(0.3, 1, 8), "entry": np.arange(8) % 2 * 1.0}
-    moves = {"cull": Move("X", None, [0.5, 2.0], share="p * effort"), "buy": Move(None, "X", 1.0, number=4)}
-    model = mjp.Model.parse("death: X -> @ mu * X", moves=moves)
-    counts = [4, 3, 2, 4, 1, 2, 0, 3]
-    data = mjp.StateObservations(np.full(8, 2.0), {"X": counts}, group=table["id"])
-    given = {"initial": {"X": 3}, "parameters": {"mu": "Gamma(4, 10)", "p": "Beta(3, 3)"}, "start": "entry"}
-
-    def log_likelihood(point):
-        total = 0.0
-        for effort, entry, count in zip(table["effort"], table["entry"], counts, strict=True):
-            jumps = [
-                *(share(t, "X", None, point["p"] * effort) for t in (0.5, 2.0)),
-                number(1.0, None, "X", 4),
-            ]
-            chain = Chain(
-                {"X": 7}, {"death": FLOCK["death"]}, {"X": 3}, jumps, [exactly(2.0, X=count)], (), entry
-            )
-            total += chain.log_likelihood(point)
-        return total
-
-    return mjp.Problem(model, **given, observations=data, groups=mjp.Groups(table, "id")), log_likelihood
 
 
 @slow

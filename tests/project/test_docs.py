@@ -20,6 +20,7 @@ MANUAL = [ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 SLOW_PAGES = (
     "batches",
     "evidence",
+    "interventions",
     "likelihood",
     "long-runs",
     "multi-state",

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 import pytest
 from cases import assert_law, assert_mean
-from move_cases import FLOCK, MOVE_CASES, Chain, number, share
+from made_up import dated
+from move_cases import BIRTH_DEATH, FLOCK, MOVE_CASES, Chain, exactly, farms, number, share
 from scipy import stats
 from test_estimates_are_unbiased import assert_exact_for_any_guide, assert_unbiased, filter_of, ratios
 
@@ -55,6 +56,20 @@ def test_rates_that_vary_in_time():
     assert mjp.log_likelihood(problem, {"mu": 0.4}) == pytest.approx(expected, abs=1e-5)
 
 
+def test_groups_with_their_own_shares_and_starts():
+    (problem, oracle), point = farms(), {"mu": 0.4, "p": 0.45}
+    assert_unbiased(ratios(filter_of(problem), point, oracle(point)))
+
+
+def test_an_unknown_start_and_an_unknown_initial_count():
+    model = mjp.Model.parse(BIRTH_DEATH, moves={"cull": Move("X", None, -0.5, share=0.5)})
+    given = {"initial": {"X": "Poisson(12)"}, "parameters": {"mu": 0.4}, "start": "Uniform(-3, -1)"}
+    problem = mjp.Problem(model, **given, observations=mjp.StateObservations([1], {"X": [5]}))
+    initial, jumps = stats.poisson.pmf(np.arange(46), 12), [share(-0.5, "X", None, 0.5)]
+    chain = Chain({"X": 45}, FLOCK, initial, jumps, [exactly(1, X=5)], start=-2.0)
+    assert_unbiased(ratios(filter_of(problem), {"start": -2.0}, chain.log_likelihood({"mu": 0.4})))
+
+
 @functools.cache
 def grid(name):
     """Points of the posterior by Gauss and Legendre's rule, and their weights."""
@@ -64,7 +79,9 @@ def grid(name):
     for parameter in point:
         low, high = PRIORS[parameter].ppf([1e-5, 1 - 1e-5])
         values = low + (high - low) * (nodes + 1) / 2
-        axes.append(list(zip(values, weights * PRIORS[parameter].pdf(values), strict=True)))
+        axes.append(
+            list(zip(values, (high - low) / 2 * weights * PRIORS[parameter].pdf(values), strict=True))
+        )
     cells = list(itertools.product(*axes))
     points = [dict(zip(point, (value for value, _ in cell), strict=True)) for cell in cells]
     masses = np.array([np.prod([w for _, w in cell]) for cell in cells])
@@ -78,7 +95,7 @@ def mixed(name, law):
 
 
 @functools.cache
-def fitted(name, sampler=None):
+def fitted(name, sampler):
     options = {"sampler": sampler and getattr(mjp, sampler)(), "paths": 500, "progress": False}
     return mjp.sample(MOVE_CASES[name]().problem, key=KEY, **options)
 
@@ -124,7 +141,7 @@ BUYS = [number(1.5, None, "X", 6), number(9.0, None, "X", 3)]
 )
 def test_a_scenario_branches_off_the_fitted_paths(start, moves, jumps, time):
     chain, begin = MOVE_CASES["noisy_flock"]().chain, start or 3.0
-    found = fitted("noisy_flock").forecast([time], key=KEY, moves=moves, start=start)
+    found = fitted("noisy_flock", None).forecast([time], key=KEY, moves=moves, start=start)
 
     def law(p):
         own = [share(0.7, "X", None, p["p"] / 2)] * ("cull" in moves)
@@ -152,11 +169,25 @@ def test_a_scenario_branches_off_the_fitted_paths(start, moves, jumps, time):
 )
 def test_a_scenario_that_cannot_be_is_refused(options, message):
     with pytest.raises(mjp.InputError, match=message):
-        fitted("noisy_flock").forecast([4.0], key=KEY, **options)
+        fitted("noisy_flock", None).forecast([4.0], key=KEY, **options)
+
+
+def test_the_evidence_is_the_oracles():
+    found = mjp.log_evidence(MOVE_CASES["noisy_flock"]().problem, key=KEY)
+    assert abs(found.value - grid("noisy_flock")[2]) < 4.5 * found.standard_error
+
+
+def test_a_scenario_adds_moves_to_a_model_without_any_and_replaces_those_with_labels():
+    added = dated().forecast(["2020-03-06"], key=KEY, moves={"cull": Move("X", None, "2020-03-06", share=1)})
+    assert added["cull"].any() and not added["X"].any()
+    posterior = fitted("trade", None)
+    back = Move("X[b]", "X[a]", 2.0, number=1)
+    found = posterior.forecast([2.0], key=KEY, moves={"trade": back})
+    assert [np.unique(found[name]).tolist() for name in ("X[a]", "X[b]", "trade")] == [[4], [3], [1]]
 
 
 def test_files_keep_the_moves(tmp_path):
-    problem, posterior = MOVE_CASES["noisy_flock"]().problem, fitted("noisy_flock")
+    problem, posterior = MOVE_CASES["noisy_flock"]().problem, fitted("noisy_flock", None)
     posterior.save(tmp_path / "fit.npz")
     again = mjp.load_posterior(tmp_path / "fit.npz")
     first, second = (fit.forecast([9.5], key=KEY, start=1.0) for fit in (posterior, again))
