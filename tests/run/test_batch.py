@@ -79,10 +79,10 @@ def check_faults_and_resuming(folder):
         """Patches one name, in the second process alone."""
         original, calls = pkgutil.resolve_name(name), itertools.count()
 
-        def broken(*arguments):
+        def broken(*arguments, **options):
             if second and next(calls) >= healthy_calls:
                 fault()
-            return original(*arguments)
+            return original(*arguments, **options)
 
         return mock.patch(name, broken)
 
