@@ -63,6 +63,7 @@ nav:
       - Fit your own files: your-files.md
       - Write a model: models.md
       - Add ages, places and stages: structure.md
+      - Add known interventions: interventions.md
       - Describe the data: observations.md
       - Fit a multi-state model: multi-state.md
       - Choose priors: priors.md
