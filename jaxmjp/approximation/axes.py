@@ -31,7 +31,8 @@ class Axes:
     def as_tracked(self, state: Sequence[Any] | Array) -> list[Any]:
         """A count for each tracked quantity, with zeros for those that nothing reads."""
         counts = {int(index): state[axis] for axis, index in enumerate(self.indices)}
-        return [counts.get(index, jnp.zeros(jnp.shape(state[0]))) for index in range(self.tracked)]
+        zero = jnp.zeros(jnp.shape(counts[self.indices[0]]))
+        return [counts.get(index, zero) for index in range(self.tracked)]
 
 
 def _read(target: Target) -> set[int]:

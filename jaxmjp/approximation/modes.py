@@ -12,6 +12,7 @@ from ..problem.features import refuse_listed_only
 from ..problem.target import Target
 from .axes import Axes
 from .cells import Cells, first_cells, recut
+from .hierarchy import Hierarchy, Parabola, positive
 from .starts import Starts
 from .surface import Figures, Surface
 from .turns import turning_times
@@ -32,7 +33,6 @@ NEGLIGIBLE = 9.0  # a mode this far below the best, in log mass, does not matter
 COARSE_DOUBT = 0.2  # the share of the best log density by which the first cells may misjudge a peak
 VALLEY = 1.5  # two peaks are one unless the log density between them dips this far below the lower
 SAME_PLACE = 1.5  # in posterior sds
-WIDEST = 3.0  # the greatest sd of Laplace's approximation, in an entry's scale
 RECUTS, JUMP_REFINEMENT = 2, 1.5
 TURNOVER_PER_CELL = 0.4
 # The midpoint rule misses a share turnover² / 12 of a cell's firings. This bounds its square, in variances.
@@ -50,6 +50,7 @@ class Peak(NamedTuple):
 class Mode(NamedTuple):
     peak: Peak
     covariance: Float[np.ndarray, "size size"]
+    likelihood: Parabola
 
     @property
     def log_mass(self) -> float:
@@ -86,6 +87,8 @@ def find_modes(
         peaks = [_climbed_from(surface, position, state) for position in given]
         peaks = _explored(surface, peaks) if explore or not given else peaks
         peaks = _contenders(surface, peaks)
+        if surface.held.any():
+            peaks = [_climbed(surface, _integrated(surface, peak).peak) for peak in peaks]
         for _ in range(RECUTS if peaks else 0):
             needs = np.max([dynamic_needs(surface, peak) for peak in peaks], axis=0)
             if surface.has_moving_jump:  # its time is felt only to the nearest cell
@@ -159,6 +162,8 @@ def _climbed_from(
     surface: Surface, position: np.ndarray, state: Float[np.ndarray, "group axis"], known: Sequence[Peak] = ()
 ) -> Peak:
     """From a path that stands still, or from that of the first `known` peak if the passes then do better."""
+    if surface.held.any():  # at the same values in every climb, so that their heights compare
+        position = np.where(surface.held, surface.starts.draw(0)[0], position)
     surface.notice_steps(position, path := surface.still(state))
     start = Peak(position, *surface.at(position, path))
     if known and not is_settled(start):
@@ -242,7 +247,8 @@ def _valley_between(surface: Surface, higher: Peak, lower: Peak) -> bool:
 
 def _modes(surface: Surface, peaks: list[Peak]) -> list[Mode]:
     modes: list[Mode] = []
-    for mode in sorted((_polished(surface, peak) for peak in peaks), key=lambda mode: -mode.log_mass):
+    finished = _integrated if surface.held.any() else _polished
+    for mode in sorted((finished(surface, peak) for peak in peaks), key=lambda mode: -mode.log_mass):
         apart = all(heavier.distance(mode.peak.position) > SAME_PLACE for heavier in modes)
         if apart and (not modes or mode.log_mass > modes[0].log_mass - NEGLIGIBLE):
             modes.append(mode)
@@ -251,10 +257,10 @@ def _modes(surface: Surface, peaks: list[Peak]) -> list[Mode]:
 
 def _polished(surface: Surface, peak: Peak) -> Mode:
     """By Newton's steps, which follow a narrow ridge further than the climb does."""
-    covariance = _covariance(surface, peak)
+    mode = _laplace(surface, peak)
     for _ in range(NEWTON_STEPS if len(peak.position) else 0):
         value, gradient, _ = surface.slope(peak.position, peak.figures.path)
-        step = covariance @ gradient
+        step = mode.covariance @ gradient
         if not (gain := step @ gradient / 2) > LEAST_GAIN:
             break
         step /= max(np.abs(step / surface.scales).max() / LONGEST_STEP, 1)
@@ -262,13 +268,25 @@ def _polished(surface: Surface, peak: Peak) -> Mode:
         found = (Peak(trial, *surface.at(trial, peak.figures.path)) for trial in trials)
         if (higher := next((other for other in found if other.log_density > value), None)) is None:
             break
-        peak, covariance = higher, _covariance(surface, higher) if gain > NOTABLE_GAIN else covariance
-    return Mode(peak, covariance)
+        peak, mode = higher, _laplace(surface, higher) if gain > NOTABLE_GAIN else mode._replace(peak=higher)
+    return mode
 
 
-def _covariance(surface: Surface, peak: Peak) -> Float[np.ndarray, "size size"]:
-    if not len(peak.position):
-        return np.zeros((0, 0))
-    scales = np.outer(surface.scales, surface.scales)
-    values, vectors = np.linalg.eigh(surface.precision(peak.position, peak.figures.path) * scales)
-    return (vectors / np.maximum(np.abs(values), WIDEST**-2)) @ vectors.T * scales
+def _integrated(surface: Surface, peak: Peak) -> Mode:
+    """With the held entries set free. The peak stays where it is if that fails."""
+    mode = _laplace(surface, peak)
+    with contextlib.suppress(np.linalg.LinAlgError):
+        position, covariance = Hierarchy(surface.target, mode.likelihood, surface.scales).fit()
+        moved = Peak(position, *surface.at(position, peak.figures.path))
+        if is_settled(moved) and np.isfinite(np.linalg.cholesky(covariance)).all():
+            return Mode(moved, covariance, mode.likelihood)
+    return mode
+
+
+def _laplace(surface: Surface, peak: Peak) -> Mode:
+    if not len(position := peak.position):
+        return Mode(peak, np.zeros((0, 0)), Parabola(position, position, np.zeros((0, 0))))
+    likelihood, precision = surface.expansion(position, peak.figures.path)
+    covariance = np.linalg.inv(positive(precision, surface.scales))
+    likelihood = likelihood._replace(precision=positive(likelihood.precision, surface.scales, 0.0))
+    return Mode(peak, (covariance + covariance.T) / 2, likelihood)

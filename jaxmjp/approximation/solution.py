@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._core.jax_internals import imported_late
+from .._core.rolling import Rolled
 from ..model.formula import Values
 from ..model.network import Counts, Model
 from ..paths.features import Features
@@ -22,6 +23,12 @@ Curve = Callable[[Float[Array, " time"]], Float[Array, "time tracked"]]
 
 def relaxed_rates(model: Model, t: ArrayLike, state: Counts, parameters: Values) -> Float[Array, " reaction"]:
     """Rates at real counts. Each falls to zero in a straight line over the last unit in which it can fire."""
+    return Rolled(lambda t, state: _relaxed(model, t, state, parameters), None, len(state))(
+        t, jnp.array(state, float)
+    )
+
+
+def _relaxed(model: Model, t: Array, state: list[Array], parameters: Values) -> list[Array]:
     rates = []
     for reaction in range(len(model.reactions)):
         held, share = list(state), 1.0
@@ -36,7 +43,7 @@ def relaxed_rates(model: Model, t: ArrayLike, state: Counts, parameters: Values)
                 held[species] = jnp.where(count < 0, 0.0, count)
         rate = model.rate(reaction, t, held, parameters)
         rates.append(share * jnp.where(rate < 0, jnp.nan, rate))
-    return jnp.stack(rates)
+    return rates
 
 
 def solve(

@@ -5,7 +5,7 @@ negative binomial and gamma noise.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,13 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
 from .._core.loops import at
+from .._core.rolling import Rolled
 from ..model.distributions import log_prob, moments
 from ..model.formula import Values
 from ..problem.observations.record import Record
 from ..problem.target import Target
 from .axes import Axes
-from .quadratic import Quadratic
+from .quadratic import Quadratic, applied, product
 from .solution import relaxed_rates
 
 GRAIN = 1 / (2 * np.pi)  # the variance at which a normal density gives a certain count the chance one
@@ -44,15 +45,14 @@ def flows(
 def of_row(
     target: Target, axes: Axes, record: Record, row: Array, state: Array, parameters: Values
 ) -> Quadratic:
-    t, values, total = at(record.times, row), at(record.values, row), Quadratic.flat(len(axes))
+    t, values = at(record.times, row), at(record.values, row)
     known = target.model.with_covariates(t, parameters)
-    for index, column in enumerate(target.columns):
 
-        def law(state: Array, column: Any = column) -> Any:
-            return column.formula(t, column.named(axes.as_tracked(state)), known)
+    def laws(state: list[Array]) -> list[Any]:
+        tracked = axes.as_tracked(state)
+        return [column.formula(t, column.named(tracked), known) for column in target.columns]
 
-        total = total.times(_measured(law, values[index], state))
-    return total
+    return _measured(laws, values, state)
 
 
 def of_event(
@@ -74,13 +74,13 @@ def of_event(
     for index, seen in enumerate(target.reporting):
         if seen is not None and seen.mark_distribution is not None:
 
-            def law(state: Array, formula: Any = seen.mark_distribution) -> Any:
-                return formula(
-                    t, dict(zip(target.model.species, axes.as_tracked(state), strict=False)), known
-                )
+            def laws(state: list[Array], formula: Any = seen.mark_distribution) -> list[Any]:
+                return [
+                    formula(t, dict(zip(target.model.species, axes.as_tracked(state), strict=False)), known)
+                ]
 
             mark = jnp.where(reaction == index, at(record.event_marks, event), jnp.nan)
-            total = total.times(_measured(law, mark, state))
+            total = total.times(_measured(laws, mark[None], state))
     return total
 
 
@@ -103,26 +103,46 @@ def finite(array: Array, otherwise: Any = 0.0) -> Array:
     return jnp.where(jnp.abs(array) < jnp.inf, array, otherwise)
 
 
-def _measured(law_at: Callable[[Array], Any], value: Array, state: Array) -> Quadratic:
-    """Flat where the value is missing. Its own value is NaN where the law is invalid."""
-    missing, law = jnp.isnan(value), law_at(state)
-    value = jnp.where(missing, 1.0, value)
+class _Noise(NamedTuple):
+    """Of each measurement. `density` is the true one where that is `smooth`."""
+
+    mean: Any
+    variance: Any
+    spread: Any  # the variance that sets the curvature
+    smooth: Any
+    density: Any
+
+
+def _measured(
+    laws_at: Callable[[list[Array]], list[Any]], values: Float[Array, " column"], state: Array
+) -> Quadratic:
+    """Flat where a value is missing. Its own value is NaN where a law is invalid."""
+    missing = jnp.isnan(values)
+    values = jnp.where(missing, 1.0, values)
+
+    def noises(values: list[Array], state: list[Array]) -> _Noise:
+        return _Noise(*map(list, zip(*map(_noise, laws_at(state), values), strict=True)))
+
+    noise_at = Rolled(noises, len(values), len(state)).given(values)
+    mean, variance, spread, smooth, density = noise_at(state)
+    slopes = finite(jax.jacfwd(lambda state: noise_at.entries(state).mean[:])(state))
+    residual, grain = values - mean, jnp.max(slopes**2, axis=1)
+    grain = GRAIN * jnp.where((grain > 0) | (variance > 0), grain, 1.0)
+    variance = variance + grain
+    density = jnp.where(smooth > 0, density, -(residual**2 / variance + jnp.log(2 * np.pi * variance)) / 2)
+    precision, curvature = (jnp.where(missing, 0.0, finite(1 / v)) for v in (variance, spread + grain))
+    pull = applied(slopes.T, precision * finite(residual))
+    return Quadratic(jnp.where(missing, 0.0, density).sum(), pull, product(slopes.T * curvature, slopes))
+
+
+def _noise(law: Any, value: Array) -> _Noise:
     mean, variance = map(_scalar, moments(law))
-    slope = finite(jax.jacfwd(lambda state: _scalar(moments(law_at(state))[0]))(state))
-    residual, grain = value - mean, jnp.max(slope**2)
     if type(law) in (dist.StudentT, dist.Cauchy):  # an outlier pulls little
         freedom = _scalar(getattr(law, "df", 1.0))
-        variance = (freedom * _scalar(law.scale) ** 2 + residual**2) / (freedom + 1)
-    grain = GRAIN * jnp.where((grain > 0) | (variance > 0), grain, 1.0)
+        variance = (freedom * _scalar(law.scale) ** 2 + (value - mean) ** 2) / (freedom + 1)
     spread = variance / _curvature_share(value, mean) if isinstance(law, _COUNTS) else variance
-    variance = variance + grain
-    if isinstance(law, _SMOOTH):
-        density = _scalar(log_prob(law, value))
-    else:
-        density = -(residual**2 / variance + jnp.log(2 * np.pi * variance)) / 2
-    precision, curvature = (jnp.where(missing, 0.0, finite(1 / v)) for v in (variance, spread + grain))
-    pull = precision * finite(residual) * slope
-    return Quadratic(jnp.where(missing, 0.0, density), pull, curvature * slope[:, None] * slope)
+    smooth = isinstance(law, _SMOOTH)
+    return _Noise(mean, variance, spread, float(smooth), _scalar(log_prob(law, value)) if smooth else 0.0)
 
 
 def _curvature_share(count: Array, mean: Array) -> Float[Array, ""]:

@@ -17,6 +17,7 @@ from ..problem.target import Target
 from .cells import Cells, Reference, standing_still
 from .compiled import compiled_for
 from .guide import Guide, Subject
+from .hierarchy import Parabola, upper_entries
 from .starts import Starts
 
 MOST_PASSES = 40
@@ -47,7 +48,7 @@ class Surface:
         self.directions = np.array([[entry == name for entry in space.entries] for name in names], float)
         self.directions = self.directions.reshape(len(names), space.size)
         self.steps = np.where(starts.discrete, 1.0, FINE_STEP * self.scales)
-        self.has_moving_jump = False
+        self.has_moving_jump, self.held = False, upper_entries(target)
 
     def at(self, position: np.ndarray, path: Reference, passes: int = MOST_PASSES) -> tuple[float, Figures]:
         """The log posterior, or minus infinity; and the guide, settled from `path`."""
@@ -58,7 +59,7 @@ class Surface:
         return standing_still(self.cells, state, len(self.target.model.reactions))
 
     def slope(self, position: np.ndarray, path: Reference) -> tuple[float, np.ndarray, Figures]:
-        """The same, with the gradient."""
+        """The same, with the gradient along all but the `held` entries."""
         coarse = self.directions @ (self.steps > FINE_STEP * self.scales) > 0
         nudges = self.directions * self.steps
         terms, figures = self._terms(position, path, np.vstack([0 * position, nudges, -nudges[coarse]]))
@@ -69,7 +70,7 @@ class Surface:
         # At an end of the prior's range only the way back counts.
         slopes = np.where(np.isfinite(fall), slopes, np.maximum(rise, 0))
         slopes = np.where(np.isfinite(rise), slopes, -np.maximum(fall, 0))
-        return _total(terms[1]), slopes / self.steps, figures
+        return _total(terms[1]), np.where(self.held, 0.0, slopes / self.steps), figures
 
     def notice_steps(self, position: np.ndarray, path: Reference) -> None:
         """Take long differences where the likelihood does not feel short ones, as for the time of a jump."""
@@ -81,29 +82,38 @@ class Surface:
             self.steps[unfelt] = np.maximum(self.steps, COARSE_STEP * self.scales)[unfelt]
             self.has_moving_jump |= not self.starts.discrete[unfelt].all()
 
-    def precision(self, position: np.ndarray, path: Reference) -> Float[np.ndarray, "size size"]:
-        """Minus the Hessian, by central differences. It need not be positive."""
+    def expansion(
+        self, position: np.ndarray, path: Reference
+    ) -> tuple[Parabola, Float[np.ndarray, "size size"]]:
+        """Of the log-likelihood; and minus the log posterior's Hessian. Neither need be positive."""
         reach, (count, size) = np.maximum(1e-3 * self.scales, self.steps), self.directions.shape
         for _ in range(3):
-            drops = self._by_entry(self._drops(position, path, self.directions * reach)) / 2
+            drops = (
+                self._by_entry(self._differences(position, path, self.directions * reach)[1].sum(axis=2)) / 2
+            )
             growth = np.sqrt(CURVATURE_DROP / np.where(drops > 1e-9, drops, 1e-9)).clip(0.03, 30)
             reach = np.maximum(np.minimum(reach * growth, 0.5 * self.scales), self.steps)
         first, second = np.array(list(itertools.combinations(range(count), 2)), int).reshape(-1, 2).T
         nudges = np.vstack([self.directions, self.directions[first] + self.directions[second]]) * reach
-        drops = self._drops(position, path, nudges)
-        by_group = np.zeros((count, count, self.target.groups))
+        rises, drops = self._differences(position, path, nudges)
+        by_group = np.zeros((count, count, *drops.shape[1:]))
         by_group[np.arange(count), np.arange(count)] = drops[:count]
         by_group[first, second] = by_group[second, first] = (drops[count:] - drops[first] - drops[second]) / 2
-        matrix, shared = np.zeros((size, size)), len(self.target.space.names)
+        matrices, shared = np.zeros((size, size, 2)), len(self.target.space.names)
         for group in range(self.target.groups):
             own = np.append(np.arange(shared), shared + (count - shared) * group + np.arange(count - shared))
-            matrix[np.ix_(own, own)] += by_group[..., group]
-        return np.where(np.isfinite(matrix), matrix, 0.0) / np.outer(reach, reach)
+            matrices[np.ix_(own, own)] += by_group[:, :, group]
+        slope, units = self._by_entry(rises[:count, :, 0]) / (2 * reach), np.outer(reach, reach)
+        likelihood = Parabola(position, _finite(slope), _finite(matrices[..., 0]) / units)
+        return likelihood, _finite(matrices.sum(axis=2)) / units
 
-    def _drops(self, position: np.ndarray, path: Reference, nudges: np.ndarray) -> np.ndarray:
-        """Minus each group's second difference along each nudge."""
-        terms = self._terms(position, path, np.vstack([0 * position, nudges, -nudges]))[0][1:].sum(axis=2)
-        return 2 * terms[0] - terms[1 : 1 + len(nudges)] - terms[1 + len(nudges) :]
+    def _differences(
+        self, position: np.ndarray, path: Reference, nudges: np.ndarray
+    ) -> tuple[Float[np.ndarray, "nudge group 2"], Float[np.ndarray, "nudge group 2"]]:
+        """Along each nudge: the central difference, and minus the second one."""
+        terms = self._terms(position, path, np.vstack([0 * position, nudges, -nudges]))[0][1:]
+        ahead, behind = np.split(terms[1:], 2)
+        return ahead - behind, 2 * terms[0] - ahead - behind
 
     def _by_entry(self, values: Float[np.ndarray, "direction group"]) -> Float[np.ndarray, " size"]:
         shared = len(self.target.space.names)
@@ -124,6 +134,10 @@ class Surface:
             path = figures.path
         assert figures is not None
         return np.concatenate(parts), figures
+
+
+def _finite(array: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(array), array, 0.0)
 
 
 def _total(terms: np.ndarray) -> float:

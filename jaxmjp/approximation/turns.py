@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._core.loops import put
+from ..model.steps import varies_smoothly
 from ..paths.features import TOLERANCES, Features
 from ..paths.integrals import at_time
 from ..problem import group_tables
@@ -16,6 +17,7 @@ from ..problem.features import groups_differ
 from ..problem.target import Target
 
 MOST_STEPS = 2**15
+FEW_ROWS = 200  # of covariates in steps, of which each then gets a knot
 STEPS_IF_PLAIN = 40  # as many as the coarsest grid has intervals
 NOTABLE_RATIO = 2.0
 FAINT = 1e-4  # of a rate's greatest value; changes below it do not count
@@ -32,7 +34,12 @@ def turning_times(target: Target, position: Float[np.ndarray, " size"]) -> list[
 
 
 def _turns(target: Target, position: np.ndarray, group: int, start: float, rows: np.ndarray) -> np.ndarray:
-    span = rows[-1] - start
+    model, span = target.for_group(group).model, rows[-1] - start
+    steps = np.unique(np.concatenate([[], *(covariate.times for covariate in model.covariates.values())]))
+    if len(steps := steps[(steps > start) & (steps < rows[-1])]) <= FEW_ROWS and not varies_smoothly(
+        model, model.usage
+    ):
+        return steps
     found = _steps(target, position, *map(np.asarray, (group, start, span)))
     count, ends, cut, sizes = jax.device_get(found)
     levels = np.log(np.abs(sizes[:count]) + FAINT * np.nanmax(np.abs(sizes[:count]), axis=0, initial=1e-290))

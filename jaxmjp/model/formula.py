@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._core.errors import InputError, suggestion
@@ -56,7 +57,7 @@ class Formula(eqx.Module):
         self, t: ArrayLike, state: Values, parameters: Values, then: Callable[[Any], Any] = lambda x: x
     ) -> Float[Array, "*cells"]:
         """`then(value)` over states that broadcast together. A function sees one state at a time."""
-        shape = jnp.broadcast_shapes(*(jnp.shape(count) for count in state.values()))
+        shape = jnp.broadcast_shapes(*{np.shape(count) for count in state.values()})
 
         def at(state: Values) -> Array:
             return jnp.asarray(then(self(t, state, parameters)), float)
@@ -87,6 +88,11 @@ class Formula(eqx.Module):
             ) from error
         uses_time = any(0 in sources for sources in map(program.sources(), program.outputs))
         return Usage(frozenset(state.names), frozenset(parameters.names), uses_time)
+
+
+def as_floats(count: Any) -> Float[Array, "..."]:
+    """`jnp.asarray` is slow enough to matter, where every rate converts every species."""
+    return count if isinstance(count, Array) and count.dtype == np.float64 else jnp.asarray(count, float)
 
 
 class _Reads(Mapping[str, Any]):

@@ -14,7 +14,7 @@ from .._core.errors import InputError, require_float64, suggestion
 from .._core.fields import with_fields
 from .._core.jax_internals import UnknownOperationError
 from .covariate import Covariate
-from .formula import Formula, Usage, Values
+from .formula import Formula, Usage, Values, as_floats
 from .indices import read_indices
 from .intervals import Interval, enclose
 from .move import Move
@@ -188,7 +188,7 @@ class Model(eqx.Module):
         Returns:
             The rate in each state; zero where the reaction cannot fire.
         """
-        counts = {name: jnp.asarray(state[i], float) for i, name in enumerate(self.species)}
+        counts = {name: as_floats(state[i]) for i, name in enumerate(self.species)}
         allowed = jnp.array(True)
         for count, (least, most) in zip(counts.values(), self.firing_range(reaction), strict=True):
             allowed = allowed & (count >= least) if least else allowed
@@ -211,6 +211,7 @@ class Model(eqx.Module):
             >>> [float(rate) for rate in mjp.models.birth_death().rates(0.0, [10], {"lam": 0.5, "mu": 2.0})]
             [5.0, 20.0]
         """
+        state = [as_floats(state[i]) for i in range(len(self.species))]
         return [self.rate(reaction, t, state, parameters) for reaction in range(len(self.reactions))]
 
     def admits(self, state: Counts) -> Bool[Array, "*cells"]:

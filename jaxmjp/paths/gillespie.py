@@ -1,4 +1,4 @@
-"""One exact path: Gillespie's direct method, with thinning where rates vary in time.
+"""One exact path: Gillespie's direct method, with thinning where rates vary other than in steps.
 
 Thinning draws candidates under a bound on the total rate over a window of time. The window halves until the
 bound is useful, and doubles whenever it passes with no candidate. Scheduled moves cut the span into pieces.
@@ -12,8 +12,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._core.loops import at, fused, put
+from .._core.rolling import Rolled
+from .._core.tables import fold, total
 from ..model.formula import Values
 from ..model.network import Model
+from ..model.steps import varies_smoothly
+from .integrals import next_row
 from .moves import Transfer, draw_binomial, with_ties
 from .path import UNSEEN, Path
 
@@ -68,7 +72,7 @@ def run(
 
     With `endless` and constant rates, `end` may be infinite: the path then runs until nothing can fire.
     """
-    longest = (end - start) / _LEAST_WINDOWS
+    longest, stepper = (end - start) / _LEAST_WINDOWS, _Stepper(model, parameters)
 
     def until(recording: _Recording, stop: Array, key: PRNGKeyArray) -> _Recording:
         def going(recording: _Recording) -> Bool[Array, ""]:
@@ -76,7 +80,7 @@ def run(
 
         def step(recording: _Recording, uniforms: Float[Array, " 2"]) -> _Recording:
             old, times, reactions = recording
-            new, reaction = next_candidate(model, parameters, old, stop, longest, uniforms)
+            new, reaction = stepper.next_candidate(old, stop, longest, uniforms)
             times = put(times, old.count, jnp.where(reaction >= 0, new.t, jnp.inf))  # no event leaves padding
             return _Recording(
                 _limited(new, limit), times, put(reactions, old.count, jnp.maximum(reaction, 0))
@@ -142,39 +146,54 @@ def _moved(
     )
 
 
-def next_candidate(
-    model: Model, parameters: Values, old: Walker, end: Array, longest: Array, uniforms: Float[Array, " 2"]
-) -> tuple[Walker, Int[Array, ""]]:
-    """Move to the next candidate time or the end of the window. The reaction that fired, or -1, comes too."""
-    wait = -jnp.log1p(-uniforms[0])
-    if model.time_varying:
-        horizon = jnp.minimum(old.t + old.window, end)
-        ceiling = model.total_rate_bound(old.t, horizon, old.state, old.state, parameters)
-        usable = ceiling * (horizon - old.t) <= _CANDIDATES
-        is_candidate = usable & (old.t + wait / ceiling < horizon)
-        t = jnp.where(is_candidate, old.t + wait / ceiling, jnp.where(usable, horizon, old.t))
-        rates = model.rates(t, old.state, parameters)
-        window = jnp.minimum(old.window * jnp.where(usable, jnp.where(is_candidate, 1.0, 2.0), 0.5), longest)
-        stalled = (~usable & (t + window == t)) | (old.rejections > MAX_REJECTIONS)
-    else:
-        rates = model.rates(old.t, old.state, parameters)
-        ceiling = sum(rates)
-        usable, stalled, window = True, False, old.window
-        is_candidate = (ceiling > 0) & (old.t + wait / ceiling < end)
-        t = jnp.where(is_candidate, old.t + wait / ceiling, end)
-    total, valid, reaction = 0.0, True, jnp.int32(0)
-    for rate in rates:
-        total, valid = total + rate, valid & (rate >= 0)
-        reaction = reaction + (total <= uniforms[1] * ceiling)
-    fault = jnp.int32(0)
-    for kind, found in (
-        (Fault.NO_USEFUL_BOUND, stalled),
-        (Fault.BROKEN_BOUND, usable & (total > ceiling * (1 + 1e-9))),
-        (Fault.INVALID_RATE, ~(valid & (total < jnp.inf))),
-    ):
-        fault = jnp.where(found, jnp.int32(kind), fault)
-    fired = is_candidate & (reaction < len(rates)) & (fault == 0)
-    state = old.state + jnp.where(fired, at(jnp.asarray(model.changes, float), reaction), 0.0)
-    t = t if model.time_varying else jnp.where(fault == 0, t, old.t)
-    new = Walker(t, state, window, jnp.where(fired, 0, old.rejections + 1), old.count + fired, fault)
-    return new, jnp.where(fired, reaction, -1)
+class _Stepper:
+    def __init__(self, model: Model, parameters: Values):
+        self.model, self.thinned, size = model, varies_smoothly(model, model.usage), len(model.species)
+        self.rates = Rolled(lambda t, state: model.rates(t, state, parameters), None, size)
+        if self.thinned:
+            self.bound = Rolled(
+                lambda t0, t1, x: model.total_rate_bound(t0, t1, x, x, parameters), None, None, size
+            )
+
+    def next_candidate(
+        self, old: Walker, end: Array, longest: Array, uniforms: Float[Array, " 2"]
+    ) -> tuple[Walker, Int[Array, ""]]:
+        """Move to the next candidate time or the window's end. The reaction that fired, or -1, comes too."""
+        wait = -jnp.log1p(-uniforms[0])
+        if self.thinned:
+            horizon = jnp.minimum(old.t + old.window, end)
+            ceiling = self.bound(old.t, horizon, old.state)
+            usable = ceiling * (horizon - old.t) <= _CANDIDATES
+            is_candidate = usable & (old.t + wait / ceiling < horizon)
+            t = jnp.where(is_candidate, old.t + wait / ceiling, jnp.where(usable, horizon, old.t))
+            rates = self.rates(t, old.state)
+            window = jnp.minimum(
+                old.window * jnp.where(usable, jnp.where(is_candidate, 1.0, 2.0), 0.5), longest
+            )
+            stalled = (~usable & (t + window == t)) | (old.rejections > MAX_REJECTIONS)
+        else:
+            horizon = (
+                jnp.minimum(next_row(self.model.covariates, old.t), end) if self.model.time_varying else end
+            )
+            rates = self.rates(old.t, old.state)
+            ceiling, usable, stalled, window = total(rates), True, False, old.window
+            is_candidate = (ceiling > 0) & (old.t + wait / ceiling < horizon)
+            t = jnp.where(is_candidate, old.t + wait / ceiling, horizon)
+
+        def add(carry: tuple[Array, Array, Array], rate: Array) -> tuple[Array, Array, Array]:
+            running = carry[0] + rate
+            return running, carry[1] & (rate >= 0), carry[2] + (running <= uniforms[1] * ceiling)
+
+        leaving, valid, reaction = fold(add, (jnp.zeros(()), jnp.array(True), jnp.int32(0)), rates)
+        fault = jnp.int32(0)
+        for kind, found in (
+            (Fault.NO_USEFUL_BOUND, stalled),
+            (Fault.BROKEN_BOUND, usable & (leaving > ceiling * (1 + 1e-9))),
+            (Fault.INVALID_RATE, ~(valid & (leaving < jnp.inf))),
+        ):
+            fault = jnp.where(found, jnp.int32(kind), fault)
+        fired = is_candidate & (reaction < len(rates)) & (fault == 0)
+        state = old.state + jnp.where(fired, at(jnp.asarray(self.model.changes, float), reaction), 0.0)
+        t = t if self.thinned else jnp.where(fault == 0, t, old.t)
+        new = Walker(t, state, window, jnp.where(fired, 0, old.rejections + 1), old.count + fired, fault)
+        return new, jnp.where(fired, reaction, -1)

@@ -1,6 +1,6 @@
 """Parameters, their priors, and the unconstrained vector on which samplers move them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import equinox as eqx
@@ -9,12 +9,14 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float
 from numpyro.distributions import constraints
 
+from .._core.rolling import Rolled
 from ..model.distributions import support_of
 from ..model.formula import Formula, Values
 from ..model.structure import Structure
 from .priors import free_log_density, is_linear, transform_to, value_at
 
 START = "start"
+MANY_PRIORS = 8  # from so many, alike ones are compiled as one
 # A prior is vague if its log density changes by less than this between these depths of a tail: a Gamma with
 # a shape under 1/6, or a LogNormal with a scale over 16.
 VAGUE_CHANGE, VAGUE_DEPTHS = 5.0, (30.0, 60.0)
@@ -104,15 +106,20 @@ class ParameterSpace(eqx.Module):
 
     def constrain(self, position: Float[Array, " size"]) -> dict[str, Array]:
         """Every parameter by name, fixed ones too. A pooled one has a value for each group."""
-        values = dict(self.fixed)
-        for name, free in self._by_name(position).items():
-            values[name] = value_at(self.support(name, values), free)
-        return values
+        return self._constrained(self._by_name(position))
 
     def log_priors(self, position: Float[Array, " size"]) -> dict[str, Array]:
         """The prior density of each free parameter's entries, Jacobian included."""
-        values = self.constrain(position)
-        return {name: self._density(name, values, free) for name, free in self._by_name(position).items()}
+        free = self._by_name(position)
+        if len(self.names) < MANY_PRIORS:
+            return self._densities(free, free)
+
+        def shared(entries: list[Array]) -> list[Array]:
+            own = dict(zip(self.names, entries, strict=True))
+            return [density.reshape(()) for density in self._densities(own, own).values()]
+
+        rolled = Rolled(shared, len(self.names))(self.split(position)[0])
+        return dict(zip(self.names, rolled, strict=True)) | self._densities(free, self.pooled_names)
 
     def log_prior(self, position: Float[Array, " size"]) -> Float[Array, ""]:
         return sum((density.sum() for density in self.log_priors(position).values()), jnp.zeros(()))
@@ -166,6 +173,16 @@ class ParameterSpace(eqx.Module):
     def _by_name(self, position: Float[Array, " size"]) -> dict[str, Array]:
         shared, by_group = self.split(position)
         return dict(zip((*self.names, *self.pooled_names), (*shared, *by_group.T), strict=True))
+
+    def _constrained(self, free: Values) -> dict[str, Array]:
+        values = dict(self.fixed)
+        for name, entry in free.items():
+            values[name] = value_at(self.support(name, values), entry)
+        return values
+
+    def _densities(self, free: Values, names: Collection[str]) -> dict[str, Array]:
+        values = self._constrained(free) if names else {}
+        return {name: self._density(name, values, free[name]) for name in names}
 
     def _density(self, name: str, values: Values, free: Array) -> Array:
         within = self.support(name, values) if name == START else None

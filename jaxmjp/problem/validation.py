@@ -14,6 +14,7 @@ from scipy.optimize import linprog
 
 from .._core.errors import InputError, suggestion
 from .._core.matching import distinct
+from .._core.rolling import Rolled
 from ..model.distributions import check_law, support_of, unmet_needs
 from ..model.formula import Formula
 from ..model.inputs import check_initial_law, check_model, check_parameter_names, check_species, invalid_share
@@ -311,9 +312,16 @@ def _rates_near_start(target: Target, groups: int) -> tuple[jax.Array, jax.Array
         known = jnp.array([0.0 if i in own.random_species else n for i, n in enumerate(own.initial)])
         parameters = space.of_group(space.constrain(jnp.full(space.size, level)), group)
         t = parameters[START] if START in space.constants else space.latest_start
-        states = jnp.maximum(known, own.model.needs)
-        rates = jnp.array([own.model.rate(r, t, states[r], parameters) for r in range(len(states))])
-        return rates, (states == known).all(axis=1) & (not own.random_species)
+        needs = own.model.needs
+
+        def rates(known: list[jax.Array]) -> list[jax.Array]:
+            states = (
+                [jnp.maximum(n, k) if k else n for n, k in zip(known, row, strict=True)]
+                for row in needs.tolist()
+            )
+            return [own.model.rate(r, t, state, parameters) for r, state in enumerate(states)]
+
+        return Rolled(rates, len(known))(known), (known >= needs).all(axis=1) & (not own.random_species)
 
     return jax.vmap(jax.vmap(at, (None, 0)), (0, None))(jnp.arange(groups), jnp.array(TRIAL_LEVELS))
 

@@ -10,6 +10,7 @@ from ..problem.features import listed_only
 from ..summed.listing import few_states, listing_of
 from .base import AbstractSampler, Routine, Tuned
 from .outset import NoPathError, Outset
+from .particles.glides import can_glide
 from .particles.tuner import DEAREST_SWEEP, ParticleTuner, TooSharpError
 from .summed.tuner import SummedTuner, listing_to_sample
 from .tube.blocks import BlockSampler
@@ -52,9 +53,15 @@ class AutomaticSampler(AbstractSampler):
         tube_draw = guess * GUESS_PER_DRAW[min(rank, 2)]
         cheap = DEAREST_TUBE if self.conditional else CHEAP_TUBE if rank == 1 else CHEAP_GUESS_WITH_AXES
         against_tube = f"an effective draw by the tube would cost an estimated {_milliseconds(tube_draw)}"
-        if len(outset.landscape.modes) > 1 and not self.conditional:
+        several = len(outset.landscape.modes) > 1
+        if (several or can_glide(outset.landscape)) and not self.conditional:
             if (yield from rival.cost(DEAREST_PARTICLES)) < DEAREST_PARTICLES:
-                return (yield from rival.tuned("the posterior has several modes"))
+                reason = (
+                    "the posterior has several modes"
+                    if several
+                    else "there are many parameters, or a hierarchy"
+                )
+                return (yield from rival.tuned(reason))
         elif guess > cheap and (yield from rival.cost(tube_draw)) < tube_draw:
             return (yield from rival.tuned(against_tube))
         if rank > 2 and cells > MOST_GUESSED_CELLS:

@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 
 import jaxmjp as mjp
 from jaxmjp._core.streams import seed_of
-from jaxmjp.samplers.adaptation.proposal import Proposal
+from jaxmjp.samplers.adaptation.proposal import WIDENING, Proposal
 from jaxmjp.samplers.outset import Outset, read_initial
 
 KEY = jax.random.key(0)
@@ -99,12 +99,12 @@ def test_bad_initial_values_are_refused(initial, message):
         mjp.sample(problem(), key=KEY, initial=initial, progress=False)
 
 
-@pytest.mark.parametrize("pulled", [False, True])
-def test_a_poorly_fitted_mixture_keeps_its_target(pulled):
+@pytest.mark.parametrize(("pulled", "wide"), [(False, 0.0), (True, 0.4)])
+def test_a_poorly_fitted_mixture_keeps_its_target(pulled, wide):
     """The target has 30% at Normal(-2, 1) and the rest at Normal(2, 0.5), in its first entry."""
     covariances = np.array([[[2.0, 0.5], [0.5, 1]], [[0.3, 0], [0, 0.6]]])
     proposal = Proposal(
-        np.array([[-1.0, 0.5], [2.5, 0]]), covariances, 0.8, 0.2, None, np.array([3, 1]), pulled
+        np.array([[-1.0, 0.5], [2.5, 0]]), covariances, 0.8, 0.2, None, np.array([3, 1]), pulled, wide
     )
 
     def log_density(u):
@@ -124,7 +124,9 @@ def test_a_poorly_fitted_mixture_keeps_its_target(pulled):
     assert_mean(draws[..., 1] ** 2, 1, 2**0.5, "the second entry", 1000)
     points = np.array([[0.0, 0.0], [3.0, -1.0]])
     parts = [
-        stats.multivariate_t(m, c, df=6).pdf(points) for m, c in zip(proposal.means, covariances, strict=True)
+        (1 - wide) * stats.multivariate_t(m, c, df=6).pdf(points)
+        + wide * stats.multivariate_t(m, (1 + WIDENING / 2**0.5) ** 2 * c, df=6).pdf(points)
+        for m, c in zip(proposal.means, covariances, strict=True)
     ]
     np.testing.assert_allclose(
         np.exp(jax.vmap(proposal.log_density)(points)), 0.75 * parts[0] + 0.25 * parts[1]

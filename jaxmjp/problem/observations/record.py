@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ...model.distributions import log_prob
-from ...model.formula import Formula, Values
+from ...model.formula import Formula, Values, as_floats
 from ...model.network import Counts
 from .value_sets import CODE_UNIT, SetTable
 
@@ -64,7 +64,7 @@ class Column(eqx.Module):
     sets: SetTable | None = None  # if some of its values are codes for sets
 
     def named(self, tracked: Counts) -> dict[str, Array]:
-        return {name: jnp.asarray(tracked[index], float) for name, index in self.reads}
+        return {name: as_floats(tracked[index]) for name, index in self.reads}
 
     def log_likelihood(self, value: Array, t: ArrayLike, tracked: Counts, parameters: Values) -> Array:
         return measured_log_likelihood(self.formula, value, t, self.named(tracked), parameters, self.sets)

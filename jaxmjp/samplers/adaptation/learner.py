@@ -5,6 +5,7 @@ Every constant here bears on speed alone.
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.special import chdtri
 
 from ...approximation.modes import Landscape
 from ...problem.parameters import ParameterSpace
@@ -18,6 +19,9 @@ STEP_RANGE = (1e-3, 1.2)  # in units of `WALK_SCALE`; a longer step only reflect
 FEWEST_JUMPS = 8  # independent proposals; no more than this say nothing of their acceptance rate
 PULLED_SIZE = 6  # from so many entries, steps about the guide's fit beat a plain random walk
 EVEN_SHARE = 0.2  # of independent proposals go to all modes alike, so that none is forgotten
+# A posterior has long tails if, in place of the first share, the second lies beyond a normal's quantile.
+TAIL_SHARES = 0.01, 0.04
+WIDE_SHARE, TAIL_STEPS = 0.35, 0.25  # then these shares of the draws are wide, and of the proposals steps
 GUIDE_DRAWS = 30  # the guide's shares of the modes count for as many effective draws
 
 
@@ -40,7 +44,7 @@ class Learner:
         self.means, self.shares, self.trusted = self.warp(positions), shares, trusted
         squeeze = np.where(self.warp.vague, 1 / np.cosh(self.warp.vague * self.means), 1.0)
         self.covariances = covariances * squeeze[:, None] * squeeze[:, :, None]
-        self.step, self.independent, self.jump_rate = 1.0, 0.7 * trusted, 0.0
+        self.step, self.independent, self.jump_rate, self.tails = 1.0, 0.7 * trusted, 0.0, 0.0
 
     @staticmethod
     def guided(landscape: Landscape) -> "Learner":
@@ -67,6 +71,7 @@ class Learner:
             self.warp.part(entries),
             (1 - EVEN_SHARE) * self.shares + EVEN_SHARE / len(self.shares),
             self._pulls(entries),
+            WIDE_SHARE * self.tails,
         )
 
     def learn(
@@ -80,7 +85,8 @@ class Learner:
         if not positions.shape[-1]:
             return
         before = self.variances[entries]
-        self._learn_modes(self.warp(positions))
+        self._learn_tails(warped := self.warp(positions), entries)
+        self._learn_modes(warped)
         if len(entries):
             growth = np.exp(np.mean(np.log(self.variances[entries] / before)) / 2)
             self._learn_step(walks, growth, np.sqrt(len(entries)) / WALK_SCALE * self._pulls(entries))
@@ -88,6 +94,15 @@ class Learner:
 
     def _pulls(self, entries: np.ndarray) -> bool:
         return self.trusted and len(entries) >= PULLED_SIZE and not self.warp.vague[entries].any()
+
+    def _learn_tails(self, warped: Float[np.ndarray, "chain draw size"], entries: np.ndarray) -> None:
+        """From 0 to 1. Warm-up sees little of a tail, so what it once saw stays."""
+        if self.trusted and len(entries):
+            fits = self.means[:, entries], self.covariances[:, entries[:, None], entries]
+            beyond = _distances(warped[..., entries], *fits).min(axis=-1) > chdtri(
+                len(entries), TAIL_SHARES[0]
+            )
+            self.tails = max(self.tails, float(np.interp(beyond.mean(), TAIL_SHARES, (0, 1))))
 
     def _learn_modes(self, warped: Float[np.ndarray, "chain draw size"]) -> None:
         nearest = nearest_modes(warped, self.means, self.covariances)
@@ -117,6 +132,7 @@ class Learner:
             self.jump_rate = round(chances.mean(), 4)
             jumps = self.jump_rate * min(size, PULLED_SIZE if self.trusted else size)
         self.independent = 0.93 if jumps > 0.5 else 0.5 if jumps > 0.2 or len(self.means) > 1 else 0.2
+        self.independent = min(self.independent, 1 - TAIL_STEPS * self.tails)
 
 
 def nearest_modes(
@@ -124,8 +140,14 @@ def nearest_modes(
 ) -> Int[np.ndarray, "..."]:
     if len(means) == 1:
         return np.zeros(positions.shape[:-1], int)
+    return _distances(positions, means, covariances).argmin(axis=-1)
+
+
+def _distances(
+    positions: Float[np.ndarray, "... size"], means: np.ndarray, covariances: np.ndarray
+) -> Float[np.ndarray, "... mode"]:
     offsets = positions[..., None, :] - means
-    return np.einsum("...mi,mij,...mj->...m", offsets, np.linalg.inv(covariances), offsets).argmin(axis=-1)
+    return np.einsum("...mi,mij,...mj->...m", offsets, np.linalg.inv(covariances), offsets)
 
 
 def _replaced(draws: np.ndarray, ess: float, _: np.ndarray, old: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

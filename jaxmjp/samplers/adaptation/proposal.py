@@ -16,14 +16,17 @@ WALK_SCALE = 2.38  # over the root of the size: the usual step for a normal targ
 # A fit to a peak knows nothing of the plateau beside it. So this share of proposals widens one vague entry,
 # by an sd on the warped scale that reaches from either to the other.
 LEAP_SHARE, LEAP = 0.15, 5.0
+WIDENING = 1.7  # over the root of the size: how much wider than the rest a wide draw is
+# A pulled step keeps a Student's t with so many degrees of freedom. Under a normal it could not leave a tail.
+PULLED_FREEDOM = 4
 
 
 class Proposal(eqx.Module):
     """A mixture of Student t's, with probability `independent`; otherwise a normal step of size `step`.
 
-    The steps are there so that a poor fit cannot trap the chain. If `pulled`, each also shrinks toward its
-    mode by as much as keeps that normal law, which allows long steps in many dimensions. With a `warp`, all
-    acts on its scale. A lone mode needs no leading axis.
+    The share `wide` of the independent draws is wider. The steps are there so that a poor fit cannot trap the
+    chain. If `pulled`, each also shrinks toward its mode by as much as keeps a t about it, which allows long
+    steps in many dimensions. With a `warp`, all acts on its scale. A lone mode needs no leading axis.
     """
 
     means: Float[Array | np.ndarray, "mode size"]
@@ -33,6 +36,7 @@ class Proposal(eqx.Module):
     log_heights: Float[Array | np.ndarray, " mode"]  # of each t's density at its centre, times its share
     step: Float[Array | np.ndarray, ""]
     independent: Float[Array | np.ndarray, ""]
+    wide: Float[Array | np.ndarray, ""]
     warp: Warp | None
     pulled: bool = eqx.field(static=True)
 
@@ -45,6 +49,7 @@ class Proposal(eqx.Module):
         warp: Warp | None = None,
         shares: np.ndarray | None = None,
         pulled: bool = False,
+        wide: float = 0.0,
     ):
         self.warp, self.pulled = warp, pulled and warp is None
         self.means = np.atleast_2d(np.asarray(means, float))
@@ -56,7 +61,7 @@ class Proposal(eqx.Module):
         height = gammaln((freedom + size) / 2) - gammaln(freedom / 2) - size / 2 * np.log(np.pi * freedom)
         self.log_heights = height + np.log(self.shares) - np.linalg.slogdet(self.roots)[1]
         self.step = np.asarray(WALK_SCALE / np.sqrt(max(size, 1)) if step is None else step, float)
-        self.independent = np.asarray(independent, float)
+        self.independent, self.wide = np.asarray(independent, float), np.asarray(wide, float)
 
     def draw(
         self, seed: streams.Seed, position: Float[Array, " size"], chance: ArrayLike | None = None
@@ -74,8 +79,9 @@ class Proposal(eqx.Module):
         mean, root = at(jnp.asarray(self.means), mode), at(jnp.asarray(self.roots), mode)
         normals = streams.normal(streams.branch(seed, 0), jnp.arange(size + self._freedom))
         direction = (root * normals[:size]).sum(axis=1) + self._leap(streams.branch(seed, 2))
-        fresh = mean + direction / jnp.sqrt(jnp.mean(normals[size:] ** 2))
-        stepped, step_ratio = self._stepped(old, mode, direction)
+        width = jnp.where(streams.uniform(seed, 4) < self.wide, self._widening, 1.0)
+        fresh = mean + width * direction / jnp.sqrt(jnp.mean(normals[size:] ** 2))
+        stepped, step_ratio = self._stepped(streams.branch(seed, 5), old, mode, direction)
         new = jnp.where(independent, fresh, stepped)
         log_ratio = jnp.where(independent, self._log_density(old) - self._log_density(fresh), step_ratio)
         if self.warp is None:
@@ -94,13 +100,25 @@ class Proposal(eqx.Module):
     def _freedom(self) -> int:
         return max(LEAST_FREEDOM, 2 * self.means.shape[-1] - 2)
 
-    def _stepped(self, old: Array, mode: Array, direction: Array) -> tuple[Array, Array]:
+    @property
+    def _widening(self) -> float:
+        return 1 + WIDENING / np.sqrt(max(self.means.shape[-1], 1))
+
+    def _stepped(self, seed: streams.Seed, old: Array, mode: Array, direction: Array) -> tuple[Array, Array]:
         """A step that ends nearer another mode could not be taken back, so it gets a ratio of zero."""
         new, log_ratio = old + self.step * direction, jnp.zeros(())
         if self.pulled:
-            step, mean = jnp.minimum(self.step, 1), at(jnp.asarray(self.means), mode)
-            new = old + (jnp.sqrt(1 - step**2) - 1) * (old - mean) + step * direction
-            log_ratio = at((self._white(new) ** 2 - self._white(old) ** 2).sum(axis=1), mode) / 2
+            # Of several lengths, since only a short one finds the way back along a narrow tail.
+            step = jnp.minimum(self.step * 2 * streams.uniform(seed, 0), 1)
+            mean, freedom = at(jnp.asarray(self.means), mode), PULLED_FREEDOM + len(old)
+
+            def spread(point: Array) -> Array:
+                return PULLED_FREEDOM + at((self._white(point) ** 2).sum(axis=1), mode)
+
+            # The t is a normal with a random variance, which is drawn given the point.
+            variance = spread(old) / (streams.normal(streams.branch(seed, 1), jnp.arange(freedom)) ** 2).sum()
+            new = mean + jnp.sqrt(1 - step**2) * (old - mean) + step * jnp.sqrt(variance) * direction
+            log_ratio = freedom / 2 * jnp.log(spread(new) / spread(old))
         return new, jnp.where(self._nearest(new) == mode, log_ratio, -jnp.inf)
 
     def _white(self, point: Array) -> Float[Array, "mode size"]:
@@ -120,7 +138,12 @@ class Proposal(eqx.Module):
 
     def _log_density(self, point: Float[Array, " size"]) -> Float[Array, ""]:
         def student(distance: Array) -> Array:
-            return -(self._freedom + len(point)) / 2 * jnp.log1p(distance / self._freedom)
+            usual, wide = (
+                -(self._freedom + len(point)) / 2 * jnp.log1p(distance / (self._freedom * width**2))
+                - len(point) * np.log(width)
+                for width in (1.0, self._widening)
+            )
+            return jnp.logaddexp(jnp.log1p(-self.wide) + usual, jnp.log(self.wide) + wide)
 
         white = self._white(point)
         distances = (white**2).sum(axis=1)

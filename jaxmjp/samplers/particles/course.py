@@ -10,6 +10,8 @@ from jaxtyping import Array, Float, Int
 
 from ..._core import streams
 from ..._core.loops import at, pick, when
+from ..._core.rolling import Rolled
+from ..._core.tables import total
 from ...approximation.guide import Guide, Subject
 from ...approximation.stand_ins import finite, initial_moments
 from ...model.distributions import support_of
@@ -124,7 +126,7 @@ class Course:
         mover = Mover(self.rates, pinnable, crossing, note)
         fired, log_weight, steps, notes = mover.cross(particles.log_weight, notes)
         log_weight += ROULETTE * streams.vector_log(jnp.maximum(steps / self.cap, 1))
-        states = jnp.stack(mover.states(fired))
+        states = mover.states(fired)
         if self.target.model.schedule is not None:
             states, log_weight, counts = when(
                 at(self.subject.cells.move, cell) >= 0,
@@ -162,20 +164,27 @@ class Course:
         """By the row or the seen event that ends a cell. What is already ruled out raises no fault."""
         target, record, parameters = self.target, self.subject.record, self.subject.parameters
         row, event = pick((self.subject.cells.row, self.subject.cells.event), cell)
-        tracked, gain = self.axes.as_tracked(states), jnp.zeros_like(log_weight)
 
-        def of_event(gain: Array) -> Array:
+        def of_row(tracked: list[Array]) -> Array:
+            return target.row_log_likelihood(record, row, tracked, parameters)
+
+        def of_event(tracked: list[Array]) -> Array:
             t, reaction, mark = pick((record.event_times, record.event_reactions, record.event_marks), event)
+            gain = jnp.zeros(())
             for r in target.reported:
                 rate = target.model.rate(r, t, tracked, parameters)
                 weight = jnp.where(rate == 0, 0.0, rate * target.seen_weight(r, mark, t, tracked, parameters))
-                gain = jnp.where(reaction == r, weight, gain)
+                gain += jnp.where(reaction == r, weight, 0.0)
             return jnp.log(gain)
 
+        def in_lanes(of_one: Callable[[list[Array]], Array]) -> Array:
+            return Rolled(lambda state: of_one(self.axes.as_tracked(state)), len(states))(states)
+
+        gain = jnp.zeros_like(log_weight)
         if target.columns:
-            gain = when(row >= 0, lambda _: target.row_log_likelihood(record, row, tracked, parameters), gain)
+            gain = when(row >= 0, lambda _: in_lanes(of_row), gain)
         if target.reported:
-            gain = when(event >= 0, of_event, gain)
+            gain = when(event >= 0, lambda _: in_lanes(of_event), gain)
         return jnp.where(log_weight == -jnp.inf, -jnp.inf, log_weight + gain)
 
     def _with_totals(
@@ -209,7 +218,7 @@ class Course:
         """
         pace = steering.pace
         assert pace is not None
-        usual, rates = pace.firings + pace.later, jnp.stack(self.rates.at(t, states).unseen)
+        usual, rates = pace.firings + pace.later, self.rates.at(t, states).unseen
         excess = jnp.clip(finite(rates / (pace.rate * (1 - pace.slope / 2))[:, None], 1.0), 0, 4) - 1
         means, variances, most, doubt = (
             usual[:, None] * (1 + pace.persistence[:, None] * excess / 2),
@@ -234,7 +243,7 @@ class Course:
 def _mixed(
     matrix: Float[Array, "row column"], lanes: Float[Array, "column lane"]
 ) -> Float[Array, "row lane"]:
-    return sum((matrix[:, column, None] * values for column, values in enumerate(lanes)), jnp.zeros(()))
+    return total(matrix.T[:, :, None] * lanes[:, None])
 
 
 def _limits(stretch: Stretch, entry: Array, due: Float[Array, "reaction lane"]) -> tuple[Array, Array]:

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._core import streams
 from ..._core.loops import at, fused, pick, put, store, table_of
+from ..._core.tables import total
 from ...approximation.cells import Cells, Reference
 from ...approximation.guide import Guide, Subject
 from ...model.formula import Values
@@ -116,9 +117,7 @@ class Filter(eqx.Module):
         offsets = jnp.concatenate([shared, at(pooled, group)])
 
         def growth(drifts: Array) -> Array:
-            change = sum(
-                (offset * drift for offset, drift in zip(offsets, drifts, strict=True)), jnp.zeros(())
-            )
+            change = total(offsets[:, None, None] * drifts)
             return jnp.exp(jnp.clip(change, -MOST_DRIFT, MOST_DRIFT))
 
         def moved(counts: Array, ratio: Array) -> Array:

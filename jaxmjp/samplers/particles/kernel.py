@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..._core import streams
 from ..._core.errors import InputError
-from ..._core.loops import over, select
+from ..._core.loops import over, select, when
 from ..._core.status import Status, flag
 from ...approximation.guide import Guide
 from ...model.formula import Values
@@ -26,6 +26,7 @@ from ..adaptation.warp import step_sizes
 from ..base import AbstractKernel, Burst, Info
 from . import noise
 from .filter import Filter, Recipe
+from .glides import Glides
 
 # No likelihood makes up for a log prior ratio below this, and its rates may overflow, so it gets no filter.
 HOPELESS = -1e15
@@ -58,6 +59,7 @@ class Tuning(NamedTuple):
     steps: Any  # the most in one cell, on a new path
     walk: Any  # the chance of accepting each kind of proposal; by the guide, if sweeps are screened
     jump: Any
+    glide: Any
     screened: Any  # the chance that the filter accepts what the guide did
     local: Any
 
@@ -68,7 +70,7 @@ class _Search(NamedTuple):
     position: Float[Array, " size"]
     log_density: Float[Array, ""]
     correction: Float[Array, ""]  # what the log chance of accepting needs beside the ratio of posteriors
-    chances: Float[Array, " kind"]  # summed, for steps and for jumps
+    chances: Float[Array, " kind"]  # summed, for steps, jumps and glides
     tries: Float[Array, " kind"]
     guides: Guide
 
@@ -87,6 +89,7 @@ class ParticleKernel(AbstractKernel):
     local_period: Int[Array | np.ndarray, ""]  # 0 for never
     joint: tuple[int, ...] = eqx.field(static=True)
     population: tuple[int, ...] = eqx.field(static=True, default=())  # entries that the likelihood ignores
+    glides: Glides | None = None
 
     @property
     def target(self) -> Target:  # type: ignore
@@ -205,7 +208,7 @@ class ParticleKernel(AbstractKernel):
         by_kind = jnp.where(
             self.screening > 0, search.chances / search.tries, chance * search.tries / search.tries
         )
-        walk, jump = jnp.where(local | ((self.screening > 0) & ~screened), jnp.nan, by_kind)
+        walk, jump, glide = jnp.where(local | ((self.screening > 0) & ~screened), jnp.nan, by_kind)
         log_weight = total + priors[1] - self.proposal.log_density(proposed[np.array(self.joint, int)])
         tuning = Tuning(
             total,
@@ -213,6 +216,7 @@ class ParticleKernel(AbstractKernel):
             jnp.where(accepted, found.most_steps, 0).max(),
             walk,
             jump,
+            glide,
             jnp.where(screened & ~idle, chance, jnp.nan),
             jnp.where(local & ~fresh, chance, jnp.nan),
         )
@@ -225,19 +229,18 @@ class ParticleKernel(AbstractKernel):
         A screened sweep visits its start, each proposal in turn, and the position that it ends at. Any other
         has the last visit alone, at its one proposal.
         """
-        space, joint = self.target.space, np.array(self.joint, int)
-        last = jnp.where(screened, self.screening + 1, 0)
+        space, last = self.target.space, jnp.where(screened, self.screening + 1, 0)
 
         def visit(turn: Array, search: _Search) -> _Search:
             own = streams.branch(seed, turn)
-            moved, log_ratio, jumped = self.proposal.draw(streams.branch(own, 0), search.position[joint])
             proposes = ~local & (~screened | ((turn > 0) & (turn < last)))
-            trial = jnp.where(proposes, _with_entries(search.position, joint, moved), search.position)
+            moved, log_ratio, kind = self._proposed(own, search.position, proposes)
+            trial = jnp.where(proposes, moved, search.position)
             guides = over(lambda group: self.filter.guide(group, trial), jnp.arange(self.target.groups))
             log_density = guides.log_likelihood.sum() + space.log_prior(trial)
             rise = log_density - search.log_density
             chance = jnp.where(proposes & screened, _chance(rise + log_ratio), 1.0)
-            taken, tried = streams.uniform(own, 1) < chance, jnp.array([~jumped, jumped]) & proposes
+            taken, tried = streams.uniform(own, 1) < chance, (jnp.arange(3) == kind) & proposes
             correction = jnp.where(proposes & taken, jnp.where(screened, -rise, log_ratio), 0.0)
             return _Search(
                 *select(taken, (trial, log_density), search[:2]),
@@ -248,9 +251,22 @@ class ParticleKernel(AbstractKernel):
             )
 
         first = _Search(
-            start, jnp.zeros(()), jnp.zeros(()), jnp.zeros(2), jnp.zeros(2), self.filter.no_guides()
+            start, jnp.zeros(()), jnp.zeros(()), jnp.zeros(3), jnp.zeros(3), self.filter.no_guides()
         )
         return jax.lax.fori_loop(0, last + 1, visit, first)
+
+    def _proposed(self, seed: streams.Seed, position: Array, wanted: Array) -> tuple[Array, Array, Array]:
+        """A position, the log ratio of the backward to the forward density, and the kind of proposal."""
+        joint, glides = np.array(self.joint, int), self.glides
+        moved, log_ratio, jumped = self.proposal.draw(streams.branch(seed, 0), position[joint])
+        usual = _with_entries(position, joint, moved), log_ratio, jumped.astype(jnp.int32)
+        if glides is None:
+            return usual
+        return when(
+            wanted & (streams.uniform(seed, 2) < glides.share),
+            lambda _: (*glides.draw(streams.branch(seed, 3), self.target.space, position), jnp.int32(2)),
+            usual,
+        )
 
     def _local_step(self, seed: streams.Seed, position: Array) -> Array:
         space, entries = self.target.space, jnp.arange(len(position))

@@ -19,8 +19,12 @@ from jaxtyping import Array, Bool, Float, Int, UInt64
 
 from ..._core import streams
 from ..._core.loops import computed_once, when
+from ..._core.rolling import Rolled
+from ..._core.tables import blocks, rows
+from ...paths.integrals import next_row
+from .parts import chosen_at, none_negative, of_chosen, summed
 from .rates import Rates, Split, inside
-from .steering import Steering
+from .steering import Pace, Steering
 
 EXPLODED = 1e200  # a total rate past which a particle is given up, before it overflows
 STEPS_PER_LOG = 32  # the product of so many tilts stays within range
@@ -72,7 +76,7 @@ class _Window(NamedTuple):
     begin: Float[Array, ""]
     end: Float[Array, ""]
     seeds: UInt64[Array, " lane"]
-    shared: Any = None  # the part of the bounds that all states share
+    rates: Rolled  # of states and firings: the rates, or their bounds if they are thinned
     tightness: Any = None  # of each bound, as the rate in the middle of the cell over it
 
 
@@ -81,42 +85,53 @@ class Mover:
 
     def __init__(self, rates: Rates, pinnable: tuple[int, ...], crossing: Crossing, note: Note | None = None):
         self.rates, self.pinnable, self.crossing, self.note = rates, pinnable, crossing, note
-        self.changes, self.hidden = rates.axes.changes, rates.target.hidden
+        self.blocks = blocks(*rates.kinds.unseen, [r in pinnable for r in range(len(crossing.pinned))])
+        self.seen_blocks = blocks(*rates.kinds.seen)
         self.tilts = jnp.where(crossing.pinned[:, None], 1.0, crossing.steering.tilts_for(crossing.states))
 
     def cross(self, log_weight: Float[Array, " lane"], notes: Any = None) -> Lanes:
-        crossing = self.crossing
+        crossing, rates, covariates = self.crossing, self.rates, self.rates.target.model.covariates
         lanes = Lanes(jnp.zeros_like(self.tilts), log_weight, jnp.zeros_like(log_weight), notes)
-        if not self.rates.varying:
-            return self._through(_Window(crossing.begin, crossing.end, crossing.seeds), lanes)
-        length, steering = crossing.end - crossing.begin, crossing.steering
-        state = jnp.minimum(
-            jnp.maximum(steering.middles, self._needs()), self.rates.axes.capacities - 1
-        ).clip(0)
+        if not rates.thinned and not covariates:
+            window = _Window(crossing.begin, crossing.end, crossing.seeds, rates.after.given(crossing.begin))
+            return self._through(window, lanes)
 
         def next_window(carry: tuple[Array, Array, Array, Lanes]) -> tuple[Array, Array, Array, Lanes]:
             number, begin, width, lanes = carry
-            wanted = jnp.where(begin + width < crossing.end - width / 4, begin + width, crossing.end)
-            end = self.rates.window_end(begin, wanted, length, state, steering.tilts)
-            shared, tightness = self.rates.over(begin, inside(begin, end)), None
-            if self.pinnable:
-                usual = jnp.array(self.rates.at(crossing.begin + length / 2, state).unseen)
-                ratio = usual / jnp.array(self.rates.bounds(shared, list(state)).high.unseen)
-                tightness = jnp.where((ratio > 0) & (ratio < jnp.inf), ratio, 1.0)
-            window = _Window(begin, end, streams.branch(crossing.seeds, ~number), shared, tightness)
-            return number + 1, end, 2 * (end - begin), self._through(window, lanes)
+            seeds = streams.branch(crossing.seeds, ~number)
+            if rates.thinned:
+                window = self._bounded(begin, width, seeds)
+            else:
+                end = jnp.minimum(next_row(covariates, begin), crossing.end)
+                window = _Window(begin, end, seeds, rates.after.given(begin))
+            return number + 1, window.end, 2 * (window.end - begin), self._through(window, lanes)
 
         return jax.lax.while_loop(
             lambda carry: (carry[1] < crossing.end) & jnp.any(carry[3].log_weight > -jnp.inf),
             next_window,
-            (jnp.int64(0), crossing.begin, length, lanes),
+            (jnp.int64(0), crossing.begin, crossing.end - crossing.begin, lanes),
         )[3]
 
-    def states(self, fired: Float[Array, "reaction lane"]) -> list[Float[Array, " lane"]]:
-        return [
-            sum((change * fired[r] for r, change in enumerate(changes) if change and r in self.hidden), first)
-            for first, changes in zip(self.crossing.states, self.changes.T, strict=True)
-        ]
+    def states(self, fired: Float[Array, "reaction lane"]) -> Float[Array, "axis lane"]:
+        return self.rates.moved(self.crossing.states, fired)
+
+    def parts(self, rates: Split) -> Split:
+        """Block by block."""
+        return Split(
+            [rates.unseen[block] for block in self.blocks], [rates.seen[block] for block in self.seen_blocks]
+        )
+
+    def _bounded(self, begin: Array, width: Array, seeds: Array) -> _Window:
+        crossing, rates, steering = self.crossing, self.rates, self.crossing.steering
+        length, tightness = crossing.end - crossing.begin, None
+        state = jnp.minimum(jnp.maximum(steering.middles, self._needs()), rates.axes.capacities - 1).clip(0)
+        wanted = jnp.where(begin + width < crossing.end - width / 4, begin + width, crossing.end)
+        end = rates.window_end(begin, wanted, length, state, steering.tilts)
+        if self.pinnable:
+            usual = rates.at(crossing.begin + length / 2, state).unseen
+            ratio = usual / rates.bounds_at(begin, inside(begin, end), state).high.unseen
+            tightness = jnp.where((ratio > 0) & (ratio < jnp.inf), ratio, 1.0)
+        return _Window(begin, end, seeds, rates.bounds.given(begin, inside(begin, end)), tightness)
 
     def _needs(self) -> float:
         return float(max(self.rates.target.model.needs.max(), 1))
@@ -144,26 +159,34 @@ class Mover:
         return jax.lax.while_loop(going, some_steps, walk).lanes
 
     def _step(self, window: _Window, walk: _Walk) -> _Walk:
-        lanes, moving, states = walk.lanes, walk.left > 0, self.states(walk.lanes.fired)
-        due = {r: self.crossing.due[r] - lanes.fired[r] for r in self.pinnable}
-        if self.rates.varying:
-            thinning = _Thinning(self, window, states, due)
+        lanes, moving, crossing = walk.lanes, walk.left > 0, self.crossing
+        due = [
+            rows(crossing.due - lanes.fired, block) if block[0] in self.pinnable else None
+            for block in self.blocks
+        ]
+        if self.rates.thinned:
+            thinning = _Thinning(self, window, lanes.fired, due)
             rates, leaving, valid = thinning.rates, thinning.leaving, thinning.valid
         else:
-            unseen, seen = self.rates.at(window.begin, states)
-            thinning, rates, leaving, valid = None, unseen, sum(unseen + seen), _none_negative(unseen + seen)
-        to_cell_end = self.crossing.end - window.end + walk.left
-        pins = {r: self._pin(r, due[r], rates[r], window, to_cell_end) for r in self.pinnable}
-        tilts = jnp.concatenate([self.tilts, jnp.ones((len(rates) - len(self.tilts), len(walk.left)))])
-        proposed = list(jnp.stack([rate * pins.get(r, 1.0) for r, rate in enumerate(rates)]) * tilts)
-        running = [sum(proposed[1 : r + 1], proposed[0]) for r in range(len(proposed))]
-        wait, limit = walk.wait / running[-1], self._longest_step(walk.left, to_cell_end, proposed)
+            unseen, seen = self.parts(window.rates.entries(crossing.states, lanes.fired))
+            thinning, rates, leaving, valid = (
+                None,
+                unseen,
+                summed(unseen + seen),
+                none_negative(unseen + seen),
+            )
+        to_cell_end, reactions = crossing.end - window.end + walk.left, list(self.blocks)
+        tilts = [self._tilts(*own, window, to_cell_end) for own in zip(reactions, due, rates, strict=False)]
+        if thinning is not None and thinning.probing:
+            reactions, tilts = [*reactions, np.array([len(self.tilts)])], [*tilts, jnp.ones_like(rates[-1])]
+        proposed = [rate * tilt for rate, tilt in zip(rates, tilts, strict=True)]
+        whole = summed(proposed)
+        wait, limit = walk.wait / whole, self._longest_step(walk.left, to_cell_end, proposed)
         fires = (wait < limit) & moving
-        mark = streams.low_uniform(walk.bits) * running[-1]
-        chosen = sum((jnp.where(total <= mark, 1.0, 0.0) for total in running[:-1]), jnp.zeros_like(mark))
+        chosen = chosen_at(streams.low_uniform(walk.bits) * whole, reactions, proposed)
         chosen, elapsed = computed_once(jnp.where(fires, chosen, -1.0)), jnp.where(fires, wait, limit)
-        tilt = _of_chosen(chosen, [tilts[r] * pins.get(r, 1.0) for r in range(len(rates))], 1.0)
-        gain = jnp.where(leaving < EXPLODED, (running[-1] - leaving) * elapsed, -jnp.inf)
+        tilt = of_chosen(chosen, reactions, tilts, 1.0)
+        gain = jnp.where(leaving < EXPLODED, (whole - leaving) * elapsed, -jnp.inf)
         gain = jnp.where(moving, jnp.where(valid & (leaving < jnp.inf), gain, jnp.nan), 0.0)
         left = jnp.where(moving & (lanes.log_weight > -jnp.inf), walk.left - elapsed, 0.0)
         # An event keeps clear of the window's start, where the row before it would see it.
@@ -171,29 +194,35 @@ class Mover:
         if thinning is not None:
             chosen, factor = thinning.settled(chosen, t, streams.branch(walk.bits, 0))
             tilt = tilt / factor
-        fired = lanes.fired + jnp.where(
-            chosen == np.arange(len(self.changes), dtype=float)[:, None], 1.0, 0.0
-        )
+        fired = lanes.fired + jnp.where(chosen == np.arange(len(self.tilts), dtype=float)[:, None], 1.0, 0.0)
         notes = self.note(lanes.notes, t, chosen) if self.note else None
         lanes = Lanes(fired, lanes.log_weight + gain, lanes.steps + jnp.where(moving, 1.0, 0.0), notes)
         noise = _wait(walk.next_bits), walk.next_bits, streams.branch(window.seeds, walk.turn)
         return _Walk(lanes, left, walk.tilted * tilt, walk.turn + 1, *noise)
 
-    def _pin(self, reaction: int, due: Array, rate: Array, window: _Window, to_cell_end: Array) -> Array:
+    def _tilts(
+        self, block: np.ndarray, due: Array | None, rates: Array, window: _Window, to_cell_end: Array
+    ) -> Float[Array, "block lane"]:
         crossing, length = self.crossing, self.crossing.end - self.crossing.begin
-        assert crossing.steering.pace is not None
-        rate = rate if window.tightness is None else rate * window.tightness[reaction]
-        tilt = crossing.steering.pace.tilt(reaction, due, rate, to_cell_end * (1 / length), length)
+        if due is None or crossing.steering.pace is None:
+            return rows(self.tilts, block)
+        pace = Pace(*(rows(table, block)[:, None] for table in crossing.steering.pace))
+        rates = rates if window.tightness is None else rates * rows(window.tightness, block)[:, None]
+        tilts = pace.tilt(due, rates, to_cell_end * (1 / length), length)
         # A hazard is held through a step while the true one rises, so it is taken at the step's middle.
-        firings = crossing.steering.pace.firings
-        steps_ahead = due * (firings.sum() / firings[reaction]) + 2 / LONGEST_STEP
-        return jnp.where(crossing.pinned[reaction], tilt * ((steps_ahead + 1) / steps_ahead), 1.0)
+        steps_ahead = due * (crossing.steering.pace.firings.sum() / pace.firings) + 2 / LONGEST_STEP
+        return jnp.where(
+            self.is_pinned(block), tilts * ((steps_ahead + 1) / steps_ahead), rows(self.tilts, block)
+        )
+
+    def is_pinned(self, block: np.ndarray) -> Bool[Array, "block 1"]:
+        return rows(self.crossing.pinned, block)[:, None]
 
     def _longest_step(self, left: Array, to_cell_end: Array, proposed: list[Array]) -> Array:
         if not self.pinnable:
             return left
-        crossing = self.crossing
-        hazard = sum(jnp.where(crossing.pinned[r], proposed[r], 0.0) for r in self.pinnable)
+        crossing, pairs = self.crossing, zip(self.blocks, proposed, strict=False)
+        hazard = summed([jnp.where(self.is_pinned(b), own, 0.0) for b, own in pairs if b[0] in self.pinnable])
         ahead = to_cell_end + crossing.horizon
         rising = (hazard * ahead > FAINT_HAZARD) & (ahead > AT_THE_END * (crossing.end - crossing.begin))
         return jnp.where(rising & (LONGEST_STEP * ahead < left), LONGEST_STEP * ahead, left)
@@ -202,61 +231,52 @@ class Mover:
 class _Thinning:
     """One step's candidates. If anything is barred from firing unseen, the probes' rate comes last."""
 
-    def __init__(self, mover: Mover, window: _Window, states: list[Array], due: dict[int, Array]):
-        self.source, self.window, self.states = mover.rates, window, states
-        self.bounds = jax.vmap(lambda state: mover.rates.bounds(window.shared, state))(states)
-        self.spent = {r: mover.crossing.pinned[r] & (count <= 0) for r, count in due.items()}
-        low, high, usual = self.bounds
-        self.rates = [jnp.where(self.spent[r], 0.0, a) if r in due else a for r, a in enumerate(high.unseen)]
-        self.leaving, self.valid = sum(self.rates), _none_negative(usual.unseen + usual.seen)
-        self.probing = bool(due or mover.rates.target.reported)
+    def __init__(self, mover: Mover, window: _Window, fired: Array, due: list[Array | None]):
+        self.mover, self.window, self.since = mover, window, (mover.crossing.states, fired)
+        low, high, usual = self.bounds = [mover.parts(split) for split in window.rates.entries(*self.since)]
+        self.spent = {
+            i: mover.is_pinned(mover.blocks[i]) & (own <= 0) for i, own in enumerate(due) if own is not None
+        }
+        self.rates = [
+            jnp.where(self.spent[i], 0.0, a) if i in self.spent else a for i, a in enumerate(high.unseen)
+        ]
+        self.leaving, self.valid = summed(self.rates), none_negative(usual.unseen + usual.seen)
+        self.probing = bool(self.spent or high.seen)
         if self.probing:
             top = self._barred(high)
             width = top - self._barred(low)
-            self.rates.append(jnp.minimum(PROBES * width, jnp.maximum(top, width)))
-            self.leaving += self.rates[-1] + self._barred(usual)
+            self.probes = jnp.minimum(PROBES * width, jnp.maximum(top, width))
+            self.rates.append(self.probes[None])
+            self.leaving += self.probes + self._barred(usual)
 
     def settled(self, chosen: Array, t: Array, bits: Array) -> tuple[Array, Array]:
         """The reaction that really fires, or −1; and a factor for the weight, NaN after a fault."""
-        (low, high, usual), reactions = self.bounds, len(self.bounds.high.unseen)
-        ceiling = _of_chosen(chosen, high.unseen, 0.0)
-        mark, is_probe = streams.low_uniform(bits) * ceiling, chosen == reactions
+        (low, high, usual), mover = self.bounds, self.mover
+        ceiling, floor = (of_chosen(chosen, mover.blocks, bound.unseen, 0.0) for bound in (high, low))
+        mark, is_probe = streams.low_uniform(bits) * ceiling, chosen == len(mover.tilts)
         # Most candidates lie under the lower bound, and then no rate need be worked out.
-        doubtful = (chosen >= 0) & (is_probe | (mark >= _of_chosen(chosen, low.unseen, 0.0)))
+        doubtful = (chosen >= 0) & (is_probe | (mark >= floor))
 
         def look(_: Any) -> tuple[Array, Array]:
             times = jnp.minimum(t, inside(self.window.begin, self.window.end))
-            actual = jax.vmap(self.source.at)(times, self.states)
-            rate, factor = _of_chosen(chosen, actual.unseen, 0.0), jnp.ones_like(t)
+            actual = mover.parts(mover.rates.after.entries(times, *self.since))
+            rate, factor = of_chosen(chosen, mover.blocks, actual.unseen, 0.0), jnp.ones_like(t)
             if self.probing:
-                excess = (self._barred(actual) - self._barred(usual)) / self.rates[-1]
+                excess = (self._barred(actual) - self._barred(usual)) / self.probes
                 factor = jnp.where(
                     is_probe, jnp.where(excess < ROUNDING, jnp.maximum(1 - excess, 0), jnp.nan), 1.0
                 )
-            valid = _none_negative(actual.unseen + actual.seen) & (rate <= ROUNDING * ceiling)
+            valid = none_negative(actual.unseen + actual.seen) & (rate <= ROUNDING * ceiling)
             return jnp.where(doubtful & ~(mark < rate), -1.0, chosen), jnp.where(
                 doubtful & ~valid, jnp.nan, factor
             )
 
         return when(jnp.any(doubtful), look, (chosen, jnp.ones_like(t)))
 
-    def _barred(self, rates: Split) -> Any:
-        unseen = (jnp.where(spent, rates.unseen[r], 0.0) for r, spent in self.spent.items())
-        return sum(unseen, sum(rates.seen))
-
-
-def _of_chosen(chosen: Array, values: list[Array], otherwise: float) -> Array:
-    found = jnp.full_like(chosen, otherwise)
-    for index, value in enumerate(values):
-        found = jnp.where(chosen == index, value, found)
-    return found
-
-
-def _none_negative(rates: list[Any]) -> Any:
-    valid: Any = True
-    for rate in rates:
-        valid = valid & (rate >= 0)
-    return valid
+    def _barred(self, rates: Split) -> Array:
+        return summed(
+            [*(jnp.where(spent, rates.unseen[i], 0.0) for i, spent in self.spent.items()), *rates.seen]
+        )
 
 
 def _wait(bits: Array) -> Array:

@@ -3,24 +3,25 @@
 import copy
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from ..._core.buffers import bucket, stack, take
 from ..._core.loops import on_cpu
 from ...approximation.axes import Axes
 from ...approximation.cells import Cells, Reference, trimmed
+from ...approximation.hierarchy import felt_entries
 from ...approximation.modes import Landscape, Peak, cell_nanoseconds, dynamic_needs, on_new_cells, turnovers
 from ...approximation.surface import Surface
-from ...problem.parameters import START
 from ...problem.target import Target
 from .filter import HALF_LANES, LANES, Filter
 from .pins import PinPlanner, Pins
-from .rates import varies_in_time
+from .rates import needs_thinning
 
 RECUTS = 3
 # Holding a tilt through a cell adds about half the square of the cell's information to the variance of a log
 # weight. A cell costs about as much as this many events, which sets the best number of cells.
 EVENTS_PER_CELL = 170.0
+DEAR_CELL = 500.0  # in steps of one particle; past this a cell is worth more events, as with many species
 INFORMATION_PER_CELL = 0.02, 0.6
 CAP_MARGIN, CAP_OFFSET = 4.0, 200  # the cap on steps in a cell, from the most that are expected
 USUAL_PASSES, MOST_PASSES = 1.4, 8
@@ -52,7 +53,11 @@ class Plan:
         real = np.arange(room) < np.asarray(self.cells.count)[:, None]
         firings = self.paths.firings.sum(axis=3) * real
         self.events: Float[np.ndarray, " group"] = firings.sum(axis=2).max(axis=0)  # unseen ones
-        self.first_cap = self.cap_for(firings.max(), 0.0) + CAP_OFFSET
+        steps = firings * (self.cells.move < 0)  # a scheduled move of any size is none
+        self.steps, self.first_cap = (
+            steps.sum(axis=2).max(axis=0).sum(),
+            self.cap_for(steps.max(), 0.0) + CAP_OFFSET,
+        )
 
     @property
     def guide_nanoseconds(self) -> float:
@@ -61,7 +66,7 @@ class Plan:
     @property
     def particle_nanoseconds(self) -> float:
         stretches = np.count_nonzero(self.pins.stretches.last >= 0)
-        steps = self.events.sum() + CELL_STEPS * np.sum(self.cells.count) + STRETCH_STEPS * stretches  # type: ignore
+        steps = self.steps + CELL_STEPS * np.sum(self.cells.count) + STRETCH_STEPS * stretches  # type: ignore
         return float(steps * step_nanoseconds(self.target))
 
     def cap_for(self, steps: float, least: float) -> float:
@@ -99,7 +104,8 @@ class Plan:
     ) -> Float[np.ndarray, "group cell"]:
         real = np.arange(pinned.shape[1]) < np.asarray(cells.count)[:, None]
         events = (peak.figures.path.firings.sum(axis=2) * real).sum(axis=1, keepdims=True)
-        each = np.clip(np.sqrt(EVENTS_PER_CELL / events), *INFORMATION_PER_CELL)
+        dearness = max(cell_nanoseconds(self.target) / step_nanoseconds(self.target) / DEAR_CELL, 1)
+        each = np.clip(np.sqrt(dearness * EVENTS_PER_CELL / events), *INFORMATION_PER_CELL)
         return np.where(pinned, 0.0, peak.figures.information).sum(axis=2) / each
 
 
@@ -124,16 +130,4 @@ def _drifts(surface: Surface, peak: Peak, room: int) -> Reference:
 
 def step_nanoseconds(target: Target) -> float:
     step = STEP + STEP_PER_REACTION * max(len(target.model.reactions), len(Axes(target)))
-    return step * (THINNING_FACTOR if varies_in_time(target) else 1)
-
-
-def felt_entries(target: Target) -> Bool[np.ndarray, " size"]:
-    """Those of a position that the likelihood reads. The others only shape priors."""
-    species = target.model.species
-    marks = [seen.mark_distribution for seen in target.reporting if seen and seen.mark_distribution]
-    initial = [entry for entry in target.initial if hasattr(entry, "usage")]
-    usage = [formula.usage(species) for formula in (*target.chance_formulas, *marks, *initial)]  # type: ignore
-    usage += [column.formula.usage(tuple(dict(column.reads))) for column in target.columns]
-    names = {START}.union(*(use.parameters for use in (*usage, *target.model.usage)))
-    bounded = any(reaction.bound for reaction in target.model.reactions)  # a bound may read anything
-    return np.array([bounded or name in names for name in target.space.entries], bool)
+    return step * (THINNING_FACTOR if needs_thinning(target) else 1)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._core.loops import at, put
+from ..._core.tables import total
 from ...approximation.guide import Guide, Subject, factor
 from ...approximation.stand_ins import finite
 from .pins import Pins
@@ -29,13 +30,13 @@ class Pace(NamedTuple):
     slope: Float[Array, "*cell reaction"]  # its relative change over the cell
     persistence: Float[Array, "*cell reaction"]  # the share of a particle's excess rate that will last
 
-    def tilt(self, reaction: int, due: Array, rate: Array, left: Array, length: Array) -> Array:
+    def tilt(self, due: Array, rate: Array, left: Array, length: Array) -> Array:
         """For a particle with this untilted `rate`, that must fire `due` times more.
 
         Its hazard is `due` times the guide's, raised by as much of its excess rate as will pass. `left` is
         the share of the cell that is to come.
         """
-        firings, later, usual, slope, persistence = (table[reaction] for table in self)
+        firings, later, usual, slope, persistence = self
         shape, remaining = 1 + slope * (0.5 - left), later + firings * left * (1 + slope * (1 - left) / 2)
         expected = (1 - persistence) * usual * shape + persistence * rate
         return due * (firings / length) * shape / (remaining * expected)
@@ -49,10 +50,8 @@ class Steering(NamedTuple):
     pace: Pace | None
 
     def tilts_for(self, states: Float[Array, "axis lane"]) -> Float[Array, "reaction lane"]:
-        push = sum(
-            self.gains[:, axis, None] * (states[axis] - begin) for axis, begin in enumerate(self.begins)
-        )
-        return self.tilts[:, None] * factor(jnp.asarray(push), MOST_CORRECTION)
+        push = total(self.gains.T[:, :, None] * (states - self.begins[:, None])[:, None])
+        return self.tilts[:, None] * factor(push, MOST_CORRECTION)
 
 
 def steering_of(subject: Subject, pins: Pins, guide: Guide) -> Steering:
@@ -65,9 +64,11 @@ def steering_of(subject: Subject, pins: Pins, guide: Guide) -> Steering:
 def twist(guide: Guide, cell: Array, states: Float[Array, "axis lane"]) -> Float[Array, " lane"]:
     """About the log chance of all later data, from where a cell begins."""
     offsets, curvature = states - at(guide.path.begins, cell)[:, None], at(guide.curvatures, cell)
-    pulls = sum(curvature[:, axis, None] * offset for axis, offset in enumerate(offsets))
-    rise = sum(slope * offset for slope, offset in zip(at(guide.slopes, cell), offsets, strict=True))
-    drop, trusted = sum(list(pulls * offsets)) / 2, TRUSTED_DROP + len(offsets) / 2
+    pulls, rise = (
+        total(curvature[:, :, None] * offsets[:, None]),
+        total(at(guide.slopes, cell)[:, None] * offsets),
+    )
+    drop, trusted = total(pulls * offsets) / 2, TRUSTED_DROP + len(offsets) / 2
     return finite(rise - jnp.where(drop < trusted, drop, 2 * jnp.sqrt(drop * trusted) - trusted))
 
 
@@ -86,17 +87,12 @@ def _pace(subject: Subject, pins: Pins, guide: Guide) -> Pace:
         1
     ]
     middles, losses = (path.begins + path.ends) / 2, np.maximum(-subject.axes.changes, 0)
-    slope = _summed(guide.elasticities * (path.ends - path.begins)[:, None], 2)
+    slope = total(guide.elasticities * (path.ends - path.begins)[:, None], 2)
     # An excess fades as the species behind it are replaced. The scarcest of them vary the most.
-    decay = _summed(path.firings[:, :, None] * losses, 1) / (middles * lengths)
+    decay = total(path.firings[:, :, None] * losses, 1) / (middles * lengths)
     sway = guide.elasticities**2 * middles[:, None]
-    fading = finite(_summed(sway * decay[:, None], 2) / _summed(sway, 2))
+    fading = finite(total(sway * decay[:, None], 2) / total(sway, 2))
     ahead = jnp.maximum(closing[:, None] - times[:-1, None] - lengths / 2, 0)
     persistence = jnp.clip(1 / (1 + RELAXATION * jnp.abs(fading) * ahead), 1e-3, 1 - 1e-3)
     rate = jnp.clip(finite(guide.exposures / lengths, 1.0), 1e-100, 1e100)
     return Pace(firings, later, rate, jnp.clip(finite(slope), -1, 1), persistence)
-
-
-def _summed(table: Array, axis: int) -> Array:
-    """Slice by slice: XLA would hand a large reduction to a library, at more cost than the sum."""
-    return sum(jnp.unstack(table, axis=axis), jnp.zeros(()))

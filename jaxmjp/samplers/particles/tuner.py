@@ -8,6 +8,7 @@ from jaxtyping import Float, PRNGKeyArray
 from ..._core.buffers import bucket, stack, take
 from ..._core.errors import SamplingError
 from ...approximation.axes import Axes
+from ...approximation.hierarchy import felt_entries
 from ...initialisation.search import MAX_EVENTS, too_many_events
 from ...paths.path import UNSEEN, Path
 from ...paths.state import State
@@ -20,10 +21,12 @@ from ..base import Advance, Routine, Trace, Tuned
 from ..outset import Outset
 from . import noise
 from .filter import HALF_LANES, LANES
+from .glides import Glides, can_glide
 from .kernel import UNSCREENED_SHARE, Cache, ParticleKernel
-from .plan import LEAST_ROOM, Plan, felt_entries
+from .plan import LEAST_ROOM, Plan
 
 ALTERNATIVE = "Use TubeSampler or BlockSampler, or leave the choice to `sample`."
+ALTERNATIVE_WITH_MOVES = "Allow the observations more noise, or check that the model fits them."
 MOST_PARTICLES = 65536
 HOPELESS_VARIANCE = 8.0  # of the log-likelihood, with the most particles
 DEAREST_SWEEP = 3e9  # in nanoseconds; the number of particles never goes past this cost
@@ -33,10 +36,14 @@ VARIANCE_MARGIN = 1.5
 ROUNDS = (128, 256, 512, 768, 1024, 2048, 4096)
 CALIBRATION_SWEEPS, CHEAP_CALIBRATION_SWEEPS = 48, 192
 CHEAP_ROUNDS, CHEAP_SWEEP = 3, 1e7  # where a sweep costs fewer nanoseconds, so many rounds run in any case
-# Half a batch costs as much as 12 particles of a whole one. It is compiled apart, so only long paths try it.
+# Half a batch costs as much as 12 particles of a whole one. It is compiled apart, so only long paths try it,
+# beside which the guide is cheap.
 HALF_BATCH_COST, LONG_PATH = 12, 2.5e5  # the latter in nanoseconds
 MOST_JOINT = 12  # with more entries in a position, pooled parameters move group by group only
 MOST_SCREENING = 200
+TAIL_SLOWING = 0.75  # in a long tail proposals fare worse than on average, and it decides the ESS
+GLIDE_SHARES = 0.1, 0.85  # of the proposals, if glides do worse than the others, and if better
+GLIDE_RENEWAL = 0.8  # of a draw, by a glide that is accepted
 SCREENING_PASSES = 1.5  # how many times as long a guide takes if its likelihood is wanted
 GUIDE_ACCEPTANCE = 0.85  # presumed of a screened proposal, noise apart, until it is measured
 STUCK = 15.0  # a stay this many times the mean one is no chance, but a weight from a heavy tail
@@ -57,10 +64,12 @@ class ParticleTuner:
     ):
         self.outset, self.key, self.chains, self.given = outset, key, chains, given
         self.target, self.particles = outset.problem.target, given or LANES
+        self.alternative = ALTERNATIVE if self.target.model.schedule is None else ALTERNATIVE_WITH_MOVES
         if not outset.landscape.modes:
             raise self._too_sharp()
         self.plan, self.learner = Plan(outset.landscape), Learner.guided(outset.landscape)
-        self.fewest = HALF_LANES if self.plan.particle_nanoseconds > LONG_PATH else LANES
+        is_long = self.plan.particle_nanoseconds > max(LONG_PATH, self.plan.guide_nanoseconds / 4)
+        self.fewest = HALF_LANES if is_long else LANES
         self.particles = given or self.fewest
         space, felt = self.target.space, felt_entries(self.target)
         shared, many = np.arange(space.size) < len(space.names), self.target.groups > 1 and not whole
@@ -70,13 +79,14 @@ class ParticleTuner:
         )
         self.local_period = (2 if len(self.joint) else 1) if many else 0
         self.cap, self.room, self.variance, self.screening = self.plan.first_cap, LEAST_ROOM, np.inf, 0
+        self.glides = Glides(self.plan.modes[0], 0.5) if can_glide(outset.landscape) and not whole else None
         self.history: list[np.ndarray] = []
         self.states = self._first_states()
 
     @property
     def sweep_nanoseconds(self) -> float:
         guides = SCREENING_PASSES * (self.screening + 2) if self.screening else 1
-        return guides * self.plan.guide_nanoseconds + float(self._filter_nanoseconds(self.particles))
+        return guides * self._proposal_nanoseconds + float(self._filter_nanoseconds(self.particles))
 
     @property
     def draw_nanoseconds(self) -> float:
@@ -103,6 +113,7 @@ class ParticleTuner:
             local_period=np.asarray(self.local_period if moving else 1, np.int32),
             joint=tuple(self.joint.tolist()),
             population=self.population,
+            glides=self.glides,
         )
 
     def run(self, kernel: ParticleKernel, sweeps: int) -> Routine[Trace]:
@@ -135,7 +146,7 @@ class ParticleTuner:
 
     def tuned(self) -> Routine[Tuned]:
         """After `calibrate`."""
-        self._choose_screening(0.7 ** np.sqrt(len(self.joint)), GUIDE_ACCEPTANCE)
+        self._choose_screening(0.5 if self.glides else 0.7 ** np.sqrt(len(self.joint)), GUIDE_ACCEPTANCE)
         if (given := self.outset.given_positions(self.chains)) is not None:
             # Only now, since values far from the posterior would ask for far more particles than it does.
             self.states = dataclasses.replace(self.states, position=given)
@@ -204,6 +215,10 @@ class ParticleTuner:
             self.states, cache=Cache(position, np.full_like(estimates, -np.inf))
         )  # type: ignore
 
+    @property
+    def _proposal_nanoseconds(self) -> float:
+        return self.plan.guide_nanoseconds + (self.glides.nanoseconds if self.glides else 0.0)
+
     def _filter_nanoseconds(self, particles: int | np.ndarray) -> np.ndarray:
         return np.maximum(particles, HALF_BATCH_COST) * self.plan.particle_nanoseconds
 
@@ -221,15 +236,19 @@ class ParticleTuner:
         """Run on, and fit the proposal to the later part of everything so far."""
         trace = yield from self.run(self.kernel(), sweeps * (2 if self.local_period == 2 else 1))
         self.history.append(trace.positions)
-        walks, jumps, passed = (
-            _known(x) for x in (trace.tuning.walk, trace.tuning.jump, trace.tuning.screened)
-        )
+        tuning = trace.tuning
+        walks, jumps, glides, passed = map(_known, (tuning.walk, tuning.jump, tuning.glide, tuning.screened))
         # Chances that the filter gave are raised to what they would be without its noise.
         clean = noise.acceptance(self.variance)
-        walks, jumps = (x if self.screening else x / np.sqrt(clean) for x in (walks, jumps))
+        walks, jumps, glides = (x if self.screening else x / np.sqrt(clean) for x in (walks, jumps, glides))
         self.learner.learn(self._recent(), self.joint, walks, jumps)
         share, size = self.learner.independent, max(len(self.joint), 1)
         renewal = share * self.learner.jump_rate + (1 - share) * 0.6 * self.learner.step**2 / size
+        renewal *= 1 - TAIL_SLOWING * self.learner.tails
+        if self.glides and len(glides):
+            gain = GLIDE_RENEWAL * glides.mean()
+            self.glides = Glides(self.plan.modes[0], share := GLIDE_SHARES[int(gain > renewal)])
+            renewal = share * gain + (1 - share) * renewal
         self._choose_screening(renewal, passed.mean() / clean if len(passed) > 10 else GUIDE_ACCEPTANCE)
         return trace
 
@@ -239,7 +258,7 @@ class ParticleTuner:
         screened = (1 - (1 - renewal) ** lengths) * min(faithful, 1)
         chances = np.where(lengths, UNSCREENED_SHARE * renewal + (1 - UNSCREENED_SHARE) * screened, renewal)
         guides = np.where(lengths, SCREENING_PASSES * (1 + (1 - UNSCREENED_SHARE) * (lengths + 1)), 1)
-        costs = guides * self.plan.guide_nanoseconds + self._filter_nanoseconds(self.particles)
+        costs = guides * self._proposal_nanoseconds + self._filter_nanoseconds(self.particles)
         times = 2 / (chances * noise.acceptance(min(self.variance, 4))) - 1
         self.screening = int(np.argmin(costs * times)) if len(self.joint) else 0
 
@@ -255,7 +274,7 @@ class ParticleTuner:
         if not self._settled():
             found.append(
                 "The particle warm-up never settled, so the first draws may still remember the start. Draw "
-                f"more and drop them, or give tighter priors. {ALTERNATIVE}"
+                f"more and drop them, or give tighter priors. {self.alternative}"
             )
         warp, entries = self.learner.warp, self.target.space.entries
         series = warp(self._recent())
@@ -263,7 +282,7 @@ class ParticleTuner:
             found.append(
                 f"The prior of {', '.join(sorted(doubtful))} has much of its weight on extreme values, which "
                 "the data may allow but the chains hardly reached, so part of the posterior may be missing. "
-                f"Give a tighter prior. {ALTERNATIVE}"
+                f"Give a tighter prior. {self.alternative}"
             )
         return tuple(found)
 
@@ -272,7 +291,7 @@ class ParticleTuner:
         remedy = "Give more, or leave `particles` out. " if self.given else ""
         return TooSharpError(
             f"The data are too sharp for {self.particles} guided particles: hardly any of them meets the "
-            f"data. {remedy}{ALTERNATIVE}"
+            f"data. {remedy}{self.alternative}"
         )
 
 

@@ -128,6 +128,53 @@ def test_with_a_chance_of_being_seen_that_varies_in_time():
     assert_exact_for_any_guide(problem(*blocks), {"b": 0.15}, log_likelihood, 0.3, 20_000)
 
 
+@pytest.mark.slow
+def test_with_rates_and_a_chance_of_being_seen_that_change_in_steps():
+    """One event is seen at the very time of a step, where the new value holds."""
+
+    def level(t):
+        return 0.5 if t < 0.3 else 2.0 if t < 1.1 else 0.8
+
+    reactions = {
+        "infection": ({"S": -1, "I": 1, "C": 1}, lambda t, x, p: p["b"] * level(t) * x["S"] * x["I"]),
+        "removal": ({"I": -1}, lambda t, x, p: 0.7 * x["I"]),
+    }
+    data = [Row(0.3), Event(0.5, "removal"), Event(1.1, "removal"), Row(1.6, lambda t, x, p: x["C"] == 4)]
+    network = Network({"S": 7, "I": 10, "C": 7}, reactions, True)
+    subject = Subject(network, {"S": 7, "I": 3}, data, {"removal": lambda t, x, p: 0.4 * level(t)})
+    model = mjp.Model.parse(
+        "infection: S + I -> 2 I @ b * level * S * I \n removal: I -> @ 0.7 * I",
+        covariates={"level": mjp.Covariate([0, 0.3, 1.1], [0.5, 2.0, 0.8])},
+    )
+    cases = mjp.IncidenceObservations([1.6], {"cases": [4]}, {"cases": "infection"})
+    seen = mjp.EventObservations([0.5, 1.1], "removal", "0.4 * level")
+    problem = mjp.Problem(
+        model, initial={"S": 7, "I": 3}, parameters={"b": "LogNormal(-2, 1)"}, observations=[cases, seen]
+    )
+    particles, point = filter_of(problem), {"b": 0.15}
+    for error in (0.0, 0.4):
+        assert_unbiased(ratios(particles, point, subject.log_likelihood(point), error), 0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("swing", "exposure"), [("1", 1.0), ("(1 + sin(4 * t))", 1 + (1 - np.cos(4)) / 4)])
+def test_with_more_reactions_of_a_kind_than_are_unrolled(swing, exposure):
+    """Each town loses individuals at its own rate. Odd ones are counted exactly, and even ones with noise."""
+    towns, left = np.arange(1, 37), 3 + np.arange(36) % 3
+    model = mjp.Model.parse(
+        f"death[i in town]: X[i] -> @ mu * (1 + i / 36) * {swing} * X[i]", indices={"town": 36}
+    )
+    columns = {f"c{i}": f"X[{i}]" if i % 2 else f"Poisson(X[{i}])" for i in towns}
+    counts = mjp.StateObservations([1], {name: [n] for name, n in zip(columns, left, strict=True)}, columns)
+    problem = mjp.Problem(model, initial={"X": 6}, parameters={"mu": "LogNormal(-1, 1)"}, observations=counts)
+    true = np.arange(7)[:, None]
+    chances = stats.binom.pmf(true, 6, np.exp(-0.25 * (1 + towns / 36) * exposure))
+    log_likelihood = np.log(
+        (chances * np.where(towns % 2, true == left, stats.poisson.pmf(left, true))).sum(0)
+    ).sum()
+    assert_unbiased(ratios(filter_of(problem, 64), {"mu": 0.25}, log_likelihood, runs=1500))
+
+
 @pytest.mark.parametrize(
     ("formula", "measure", "pinned"),
     [
