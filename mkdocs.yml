@@ -82,6 +82,7 @@ nav:
           - Many data sets: notebooks/5-many-data-sets.md
           - Inside NumPyro: notebooks/6-numpyro.md
           - Households and cells: notebooks/7-households-and-cells.md
+          - Ages and scenarios: notebooks/8-ages-and-scenarios.md
   - Explanations:
       - The samplers: samplers.md
       - The guide and the start: guide.md
