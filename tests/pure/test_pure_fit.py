@@ -51,6 +51,7 @@ KINDS = ["summed", *(pytest.param(kind, marks=pytest.mark.slow) for kind in ("pa
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.stack
 def test_a_padded_data_set_in_a_stack_matches_the_oracle(kind):
     plan, results = fitted(kind)
     posterior = plan.posterior(ragged()[0], one(results, 0))
