@@ -182,7 +182,9 @@ def scalars(values: dict) -> dict:
     return found
 
 
-def ranks(design: Design, count: int, sampler: AbstractSampler | None, seed: int) -> dict[str, np.ndarray]:
+def ranks(
+    design: Design, count: int, sampler: AbstractSampler | None, seed: int, pure: bool = False
+) -> dict[str, np.ndarray]:
     random, template = np.random.default_rng(seed), design.problem()
     truths, problems, first = [], [], template.groups and template.groups[0]
     for number in range(count):
@@ -203,7 +205,7 @@ def ranks(design: Design, count: int, sampler: AbstractSampler | None, seed: int
         "sampler": sampler,
         "progress": False,
     }
-    fits = mjp.sample_many(problems, key=jax.random.key(seed + 1), **options)
+    fits = mjp.sample_many(problems, key=jax.random.key(seed + 1), pure=pure, **options)
     if fits.failures:
         raise SystemExit(f"{len(fits.failures)} fits failed, such as: {next(iter(fits.failures.values()))}")
     found = {name: [] for name in truths[0]}
@@ -239,6 +241,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--data-sets", type=int, default=500)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--pure", action="store_true", help="through pure fits, where a plan allows")
     parser.add_argument("--only", nargs="+", help="names of designs, or 'biased'")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
@@ -250,7 +253,7 @@ if __name__ == "__main__":
     if arguments.data_sets < 5 * BINS:
         parser.error(f"the chi-squared test needs at least {5 * BINS} data sets")
     right = [
-        passes(name, p_values(ranks(design, arguments.data_sets, sampler, arguments.seed)))
+        passes(name, p_values(ranks(design, arguments.data_sets, sampler, arguments.seed, arguments.pure)))
         == (name != "biased")
         for name, (design, sampler) in runs.items()
         if name in (arguments.only or runs)

@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 import jax
 import numpy as np
 
-from .jax_internals import Program, is_variable
+from .jax_internals import Program, is_variable, signature
 
 LONG_SUM = 4  # terms of one family; fewer are added one by one, in their order
 
@@ -52,7 +52,7 @@ class Families(list[Family]):
         self._nodes: dict[Any, Node] = dict(zip(program.inputs, entries, strict=True))
         self._additions: dict[Any, list[Any]] = {}
         self._quotients: set[int] = set()
-        equations = program._needed_for(program.outputs)
+        equations = program.needed_for(program.outputs)
         reads = [*program.outputs, *(atom for equation in equations for atom in equation.invars)]
         self._readers = collections.Counter(filter(is_variable, reads))
         for equation in equations:
@@ -69,8 +69,8 @@ class Families(list[Family]):
         elif name == "convert_element_type" and operands[0].aval.dtype == results[0].aval.dtype:
             self._nodes[results[0]] = self._node(operands[0])
         else:
-            step = Step(_alone(self._program, equation), tuple(atom.aval.shape for atom in operands))
-            node = self._member(_signature(equation), step, *map(self._node, operands))
+            step = Step(self._program.alone(equation), tuple(atom.aval.shape for atom in operands))
+            node = self._member(signature(equation), step, *map(self._node, operands))
             self._nodes |= {variable: node._replace(result=k) for k, variable in enumerate(results)}
             self._quotients |= {node.family} if name == "div" and is_number else set()
 
@@ -115,10 +115,10 @@ class Families(list[Family]):
             terms = [self._member("times", _MULTIPLY, x, self._member("1 /", _INVERT, y)) for x, y in pairs]
         return [self._member("sum", "sum", *terms)]
 
-    def _member(self, signature: Hashable, step: Any, *operands: Node) -> Node:
+    def _member(self, name: Hashable, step: Any, *operands: Node) -> Node:
         sources = tuple(node.kind for node in (operands[:1] if step == "sum" else operands))
         stage = max((self[family].stage for family, _ in sources), default=0)
-        return self._placed((signature, sources), Family(step, [], stage), operands, operands)
+        return self._placed((name, sources), Family(step, [], stage), operands, operands)
 
     def _leaf(self, step: Any, atom: Any, name: Hashable, value: Any) -> Node:
         return self._placed((step, atom.aval.shape, atom.aval.dtype), Family(step, [], 0), name, value)
@@ -130,40 +130,3 @@ class Families(list[Family]):
             self._known[number, name] = Node(number, len(self[number].members))
             self[number].members.append(member)
         return self._known[number, name]
-
-
-def _alone(program: Program, equation: Any) -> Callable[..., list[Any]]:
-    def run(*operands: Any) -> list[Any]:
-        # The same variable may stand for two operands here, and not in the other members.
-        inputs = [type(program.inputs[0])(atom.aval) for atom in equation.invars]
-        values = dict(zip(inputs, operands, strict=True))
-        return program.run(values, equation.outvars, [equation.replace(invars=inputs)])
-
-    return run
-
-
-def _signature(value: Any) -> Hashable:
-    """Of an equation or an option of one: equal only if they compute the same."""
-    if hasattr(value, "primitive"):
-        # A custom derivative is a new object at every call, and is named by the function that it belongs to.
-        options = {name: x for name, x in value.params.items() if name != "jvp_jaxpr_fun"}
-        return value.primitive, *((name, _signature(x)) for name, x in sorted(options.items()))
-    if hasattr(value, "eqns"):
-        return _body_signature(value)
-    if isinstance(value, tuple | list):
-        return tuple(map(_signature, value))
-    return (type(value), value) if isinstance(value, Hashable) else id(value)
-
-
-def _body_signature(closed: Any) -> Hashable:
-    body, numbers = getattr(closed, "jaxpr", closed), {}
-
-    def names(atoms: Any) -> tuple[Any, ...]:
-        return tuple(
-            (numbers.setdefault(x, len(numbers)) if is_variable(x) else np.asarray(x.val).tobytes(), x.aval)
-            for x in atoms
-        )
-
-    inputs = names([*body.constvars, *body.invars])
-    steps = tuple((_signature(step), names(step.invars), names(step.outvars)) for step in body.eqns)
-    return inputs, steps, names(body.outvars), tuple(map(id, getattr(closed, "consts", ())))

@@ -2,7 +2,7 @@
 
 import functools
 import importlib
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -60,7 +60,7 @@ class Program:
             constvars=[],
             invars=list(values),
             outvars=outputs,
-            eqns=self._needed_for(outputs) if equations is None else equations,
+            eqns=self.needed_for(outputs) if equations is None else equations,
             debug_info=self._jaxpr.debug_info.with_unknown_names(),
         )
         return jax.core.eval_jaxpr(part, [], *values.values())
@@ -118,7 +118,17 @@ class Program:
         """The equations, with `substitute(name, options, *shapes)` in place of each for which it has one."""
         return list(_rewritten(self._jaxpr, substitute).eqns)
 
-    def _needed_for(self, outputs: list[Any]) -> list[Any]:
+    def alone(self, equation: Any) -> Callable[..., list[Any]]:
+        """One equation as a function. Its operands may differ even where they are one variable here."""
+
+        def run(*operands: Any) -> list[Any]:
+            inputs = [core.Var(atom.aval) for atom in equation.invars]
+            values = dict(zip(inputs, operands, strict=True))
+            return self.run(values, equation.outvars, [equation.replace(invars=inputs)])
+
+        return run
+
+    def needed_for(self, outputs: list[Any]) -> list[Any]:
         needed, kept = set(filter(is_variable, outputs)), []
         for equation in reversed(self.equations):
             if needed.intersection(equation.outvars):
@@ -129,6 +139,33 @@ class Program:
 
 def is_variable(atom: Any) -> bool:
     return not isinstance(atom, core.Literal)
+
+
+def signature(value: Any) -> Hashable:
+    """Of an equation or an option of one: equal only if they compute the same."""
+    if hasattr(value, "primitive"):
+        # A custom derivative is a new object at every call, and is named by the function that it belongs to.
+        options = {name: x for name, x in value.params.items() if name != "jvp_jaxpr_fun"}
+        return value.primitive, *((name, signature(x)) for name, x in sorted(options.items()))
+    if hasattr(value, "eqns"):
+        return _body_signature(value)
+    if isinstance(value, tuple | list):
+        return tuple(map(signature, value))
+    return (type(value), value) if isinstance(value, Hashable) else id(value)
+
+
+def _body_signature(closed: Any) -> Hashable:
+    body, numbers = getattr(closed, "jaxpr", closed), {}
+
+    def names(atoms: Any) -> tuple[Any, ...]:
+        return tuple(
+            (numbers.setdefault(x, len(numbers)) if is_variable(x) else np.asarray(x.val).tobytes(), x.aval)
+            for x in atoms
+        )
+
+    inputs = names([*body.constvars, *body.invars])
+    steps = tuple((signature(step), names(step.invars), names(step.outvars)) for step in body.eqns)
+    return inputs, steps, names(body.outvars), tuple(map(id, getattr(closed, "consts", ())))
 
 
 def is_traced(tree: Any) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 
 from .._core.errors import InputError
 from ..io.data_blocks import READER_KEYS, SOURCE_KEYS, Tables, block_section
-from ..io.problem_file import _build
+from ..io.problem_file import built
 from ..io.section import Section, read_toml
 from ..io.table import Table
 from ..problem.definition import Problem
@@ -17,11 +17,11 @@ _NAMING_KEYS = ("time", "group", "reported")  # of a block; their columns hold n
 
 def problems_by(column: str, path: Path) -> tuple[dict[str, Problem], dict[str, InputError]]:
     """The problem of each label, and the error of each that has none."""
-    content, problems, errors = read_toml(path), {}, {}
+    content, tables, problems, errors = read_toml(path), Tables(path.parent), {}, {}
     try:
-        for label, own in _contents(column, content, Tables(path.parent)):
+        for label, own in _contents(column, content, tables):
             try:
-                problems[label] = _build(own, path).problem
+                problems[label] = built(own, path, tables).problem
             except InputError as error:
                 errors[label] = error
         if not problems:

@@ -79,13 +79,12 @@ def read_problem_file(path: Path) -> ProblemFile:
     require_float64()
     content = read_toml(path)
     try:
-        return _build(content, path)
+        return built(content, path, Tables(path.parent))
     except InputError as error:
         raise type(error)(f"{path}: {error}") from None
 
 
-def _build(content: dict[str, Any], path: Path) -> ProblemFile:
-    tables = Tables(path.parent)
+def built(content: dict[str, Any], path: Path, tables: Tables) -> ProblemFile:
     if isinstance(content.get("version"), int) and content["version"] != VERSION:
         raise InputError(
             f"It has version {content['version']!r}, but this jaxmjp reads {VERSION}; upgrade jaxmjp."

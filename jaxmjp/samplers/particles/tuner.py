@@ -40,6 +40,7 @@ CHEAP_ROUNDS, CHEAP_SWEEP = 3, 1e7  # where a sweep costs fewer nanoseconds, so 
 # beside which the guide is cheap.
 HALF_BATCH_COST, LONG_PATH = 12, 2.5e5  # the latter in nanoseconds
 MOST_JOINT = 12  # with more entries in a position, pooled parameters move group by group only
+MANY_EVENTS = 5000  # with fewer, a path's spare room costs less than compiling for each size
 MOST_SCREENING = 200
 TAIL_SLOWING = 0.75  # in a long tail proposals fare worse than on average, and it decides the ESS
 GLIDE_SHARES = 0.1, 0.85  # of the proposals, if glides do worse than the others, and if better
@@ -190,7 +191,8 @@ class ParticleTuner:
         events = np.max(self.plan.events + np.asarray(records.events))
         if (total := self.plan.events.sum()) > MAX_EVENTS:
             raise too_many_events(total)
-        shape = groups, bucket(1.15 * events + 10 * np.sqrt(events) + 40, steps_per_doubling=4)
+        fineness = 4 if groups * events > MANY_EVENTS else 1
+        shape = groups, bucket(1.15 * events + 10 * np.sqrt(events) + 40, steps_per_doubling=fineness)
         initial, start, axes = (
             group_tables.known_initial(self.target),
             group_tables.starts(self.target),
