@@ -83,7 +83,9 @@ def written_out(problem: mjp.Problem) -> mjp.Problem:
     ]
     lines += [f"removal{i}: I{i} -> R{i} @ gamma * I{i}" for i in labels]
     names = [name.replace("[", "").rstrip("]") for name in problem.model.species]
-    counts = np.reshape(problem.observations[0].values["cases"], (len(TOWN_WEEKS), -1))
+    counts = np.diff(
+        problem.target.records.values[0, : len(TOWN_WEEKS)], axis=0, prepend=0
+    )  # of running totals
     return mjp.Problem(
         mjp.Model.parse("\n".join(lines), species=names),
         initial=dict(zip(names, map(int, problem.target.initial), strict=True)),
