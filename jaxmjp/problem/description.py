@@ -39,17 +39,6 @@ from .timeline import ABSORBED, STATIONARY, UNKNOWN
 
 OPAQUE = {"opaque": True}
 _TABLES = {"states": StateObservations, "incidence": IncidenceObservations}
-_NEWER_PARTS = {
-    "constants",
-    "weights",
-    "stationary",
-    "absorbed",
-    "sets",
-    "earliest",
-    "structure",
-    "dependent",
-    "moves",
-}
 _LABEL = "the label"  # of a rebuilt table of groups; no formula can name it
 
 
@@ -90,19 +79,6 @@ def describe(problem: Problem) -> dict[str, Any]:
         "ends": records.end.tolist(),
         "final": {c.name: last_rows[:, i].tolist() for i, c in enumerate(target.columns) if c.block is None},
     } | {part: content for part, content in newer.items() if content}
-
-
-def least_version(description: dict[str, Any]) -> int:
-    """Of a file that holds this description. A reader of version 1 would misread one that needs 2."""
-    blocks = description["observations"]
-    by_group = [
-        *description["capacity"].values(),
-        *description["initial"],
-        *(times[0] for times, _, _ in description["covariates"].values()),
-        *(block.get("reaction") for block in blocks),
-    ]
-    has_newer_parts = any(_NEWER_PARTS & part.keys() for part in (description, *blocks))
-    return 2 if has_newer_parts or any(isinstance(entry, list) for entry in by_group) else 1
 
 
 def differences(first: dict[str, Any], second: dict[str, Any]) -> list[str]:

@@ -12,7 +12,6 @@ from ..problem.definition import Problem
 from ..problem.description import (
     describe,
     differences,
-    least_version,
     moves_in,
     rebuild,
     structure_in,
@@ -22,7 +21,7 @@ from ..problem.observations.blocks import Headers
 from .labels import Labels
 from .posterior import Posterior
 
-VERSION = 2  # the latest; a file has the least that holds its problem
+VERSION = 2
 _PATH_FIELDS = ("start", "end", "initial", "times", "reactions", "seen", "count")
 
 
@@ -54,7 +53,7 @@ def save_posterior(posterior: Posterior, path: str | os.PathLike) -> None:
         "resume": posterior.resume or {},
     }
     arrays = {f"{folder}/{name}": x for folder, members in folders.items() for name, x in members.items()}
-    write_archive(path, "posterior", least_version(header["problem"]), header, arrays)
+    write_archive(path, "posterior", VERSION, header, arrays)
 
 
 def load_posterior(path: str | os.PathLike, problem: Problem | None = None) -> Posterior:

@@ -1,11 +1,12 @@
-"""What a posterior carries so that its run can go on.
+"""What a posterior carries so that its run can go on: the chains' states, and what warm-up tuned.
 
-The kernel is not stored. Warm-up is deterministic, so it runs again and rebuilds the same one; that keeps
-the format free of any sampler's internals.
+A kernel's arrays mean something only to the code that tuned them. Any other release ignores them and warms
+up again, so the format binds no sampler's internals.
 """
 
 import hashlib
-from typing import Any
+import json
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,9 +14,12 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._core.buffers import take
+from .._core.packing import NotPackableError, pack, source_digest, unpack
 from ..paths.path import Path
 from ..paths.state import State
-from ..samplers.base import AbstractSampler
+from ..problem.target import Target
+from ..samplers.base import AbstractKernel, AbstractSampler
+from ..samplers.outset import Modes
 from .posterior import Posterior
 
 PATH_FIELDS = ("start", "end", "initial", "times", "reactions", "seen", "count")
@@ -37,16 +41,64 @@ def resume_arrays(
     }
 
 
+class WarmedUp(NamedTuple):
+    """All that a run takes from its warm-up, beside the chains' positions and paths."""
+
+    kernel: AbstractKernel
+    cache: Any
+    modes: Modes | None
+    caveats: tuple[str, ...]
+
+
+def warm_up_arrays(warmed: WarmedUp, target: Target, sampler: AbstractSampler) -> dict[str, np.ndarray]:
+    """None, if the kernel holds objects that are neither the package's nor the sampler's."""
+    try:
+        plan, arrays = pack(warmed, _known(target, sampler))
+    except NotPackableError:
+        return {}
+    text = json.dumps({"maker": _maker(sampler), "plan": plan, "arrays": len(arrays)})
+    return {
+        "tuned": np.frombuffer(text.encode(), np.uint8),
+        **{f"tuned_{i}": x for i, x in enumerate(arrays)},
+    }
+
+
+def restored_warm_up(arrays: dict[str, Any], target: Target, sampler: AbstractSampler) -> WarmedUp | None:
+    """If this very code stored one, for a sampler with these settings."""
+    header = json.loads(arrays["tuned"].tobytes()) if "tuned" in arrays else {}
+    if not source_digest() or header.get("maker") != _maker(sampler):
+        return None
+    try:
+        numbered = [arrays[f"tuned_{i}"] for i in range(header["arrays"])]
+        return unpack(header["plan"], numbered, _known(target, sampler))
+    except NotPackableError:
+        return None
+
+
+def _maker(sampler: AbstractSampler) -> list[str]:
+    return [source_digest(), eqx.tree_pformat(sampler)]
+
+
+def _known(target: Target, sampler: AbstractSampler) -> list[Any]:
+    """What a resumed run is given again. A sampler's parts may be the user's own, and hold functions."""
+    parts = jax.tree.leaves(
+        sampler, is_leaf=lambda part: part is not sampler and isinstance(part, eqx.Module)
+    )
+    return [target, *parts, *filter(callable, jax.tree.leaves(sampler))]
+
+
+def stored_states(arrays: dict[str, Any], cache: Any) -> State:
+    path = Path(**{name: arrays[f"path_{name}"] for name in PATH_FIELDS})
+    return State(arrays["position"], path.resized(int(arrays["capacity"])), arrays["sweep"], cache)
+
+
 def restored_states(arrays: dict[str, Any], warmed_up: State) -> State:
     """The stored chains; or `warmed_up`, if another release has since changed what the kernel carries."""
     leaves, structure = jax.tree.flatten(warmed_up.cache)
     cache = [arrays[f"cache_{i}"] for i in range(sum(name.startswith("cache_") for name in arrays))]
     if [np.shape(leaf) for leaf in leaves] != [leaf.shape for leaf in cache]:
         return eqx.tree_at(lambda state: state.sweep, warmed_up, np.maximum(warmed_up.sweep, arrays["sweep"]))
-    path = Path(**{name: arrays[f"path_{name}"] for name in PATH_FIELDS})
-    return State(
-        arrays["position"], path.resized(int(arrays["capacity"])), arrays["sweep"], structure.unflatten(cache)
-    )
+    return stored_states(arrays, structure.unflatten(cache))
 
 
 def cut(posterior: Posterior, draws: int) -> Posterior:

@@ -20,14 +20,14 @@ from .._core.buffers import take
 from .._core.errors import InputError
 from ..model.distributions import log_prob
 from ..paths.path import Path as JumpPath
-from ..problem.description import OPAQUE, describe, differences, least_version
+from ..problem.description import OPAQUE, describe, differences
 from ..problem.target import Target
 from ..results.posterior import Posterior
 from ..results.resuming import PATH_FIELDS, sampler_digest, section
 from .fit import Fit
 from .peers import Peers
 
-KIND, VERSION = "checkpoint", 2  # the latest; a file has the least that holds its problem
+KIND, VERSION = "checkpoint", 2
 LEAST_SECONDS_APART = 2.0
 # Writing takes at most about this share of a run.
 WRITING_SHARE = 0.05
@@ -87,7 +87,7 @@ class Checkpoint:
             "thin": posterior.thin,
         }
         arrays |= {"positions": posterior.positions, "path_draws": posterior.path_draws}
-        write_archive(file, KIND, least_version(self._description), header | (more or {}), arrays)
+        write_archive(file, KIND, VERSION, header | (more or {}), arrays)
 
     def read(self, file: Path | BinaryIO) -> tuple[Posterior, dict[str, Any]]:
         """With the header."""

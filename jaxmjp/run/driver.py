@@ -25,14 +25,14 @@ from ..samplers.outset import read_initial
 from .advance import resized, served
 from .checkpoint import Checkpoint
 from .executor import Executor
-from .fit import Drawn, Fit, Settings
+from .fit import Fit, Settings
 from .progress import Progress
 from .scheduler import finish
 
 MEMORY_LIMIT = 4e9
 
-# The run behind each posterior of this process, so that extending it needs no second warm-up.
-_FITS: "weakref.WeakKeyDictionary[Posterior, Fit]" = weakref.WeakKeyDictionary()
+# The sampler behind each posterior of this process, so that `extend` need not be told.
+_SAMPLERS: "weakref.WeakKeyDictionary[Posterior, AbstractSampler]" = weakref.WeakKeyDictionary()
 
 
 def sample(
@@ -111,7 +111,7 @@ def extend(
     """A posterior with `draws` more in each chain, and then as many as `target_ess` takes.
 
     Args:
-        posterior: What `sample` returned. One that was loaded from a file repeats its warm-up first.
+        posterior: What `sample` or `load_posterior` returned. One from another release warms up again.
         draws: How many more for each chain.
         target_ess: Go on drawing until every parameter has so many effective draws.
         sampler: The one that made a loaded posterior, unless that was the default.
@@ -128,10 +128,10 @@ def extend(
         raise InputError(
             "To extend a run, give a posterior that `sample` returned, and `draws` or `target_ess`."
         )
-    live, (chains, done) = _FITS.get(posterior), posterior.positions.shape[:2]
+    chains, done = posterior.positions.shape[:2]
     check_count("draws", draws, 0)
     settings = checked_settings(
-        sampler or (live and live.settings.sampler), chains, done + draws, None, target_ess, 1
+        sampler or _SAMPLERS.get(posterior), chains, done + draws, None, target_ess, 1
     )
     if not np.array_equal(sampler_digest(settings.sampler), posterior.resume["sampler"]):
         raise InputError(
@@ -140,9 +140,6 @@ def extend(
     executor = Executor(None, memory_limit, Progress(progress))
     settings = settings._replace(initial=tuple(posterior.resume.get("initial", ())))
     fit = new_fit(posterior.problem, jnp.asarray(posterior.resume["key"]), settings, executor)
-    if live is not None and live.drawn is not None:
-        fit.kernel, fit.description, fit.drawn = live.kernel, live.description, Drawn(live.drawn.states)
-        fit.outset = live.outset
     with executor.progress:
         interrupted = _run(fit, executor, Checkpoint(None, fit), uncut(posterior))
     return _result(fit, interrupted)
@@ -210,7 +207,8 @@ def new_fit(
 
 def caveats(fit: Fit, posterior: Posterior) -> list[str]:
     found = [*posterior.mixing_problems(), *fit.kernel.caveats(posterior.stats["status"])]
-    found += fit.outset.caveats(posterior.positions) + fit.kernel._mixing_caveats(posterior.positions)
+    found += fit.modes.caveats(fit.problem.target.space, posterior.positions) if fit.modes else []
+    found += fit.kernel._mixing_caveats(posterior.positions)
     if not found:  # draws that cannot be trusted say nothing of what the data add
         found += repeated_priors(fit.problem.target, posterior.positions)
     if (
@@ -227,13 +225,7 @@ def _run(fit: Fit, executor: Executor, store: Checkpoint, earlier: Posterior | N
     """Whether Ctrl-C cut it short."""
 
     def whole() -> Routine[None]:
-        if earlier is not None:
-            again = ", after repeating the warm-up" if fit.drawn is None else ""
-            fit.progress.show("resuming", f"from {earlier.positions.shape[1]} draws{again}")
-        if fit.drawn is None:
-            yield from fit.warm_up()
-        if earlier is not None:
-            fit.resume(earlier)
+        yield from fit.warm_up() if earlier is None else fit.resume(earlier)
         yield from fit.draw(lambda: store.save(when_due=True))
 
     try:
@@ -255,6 +247,5 @@ def _result(fit: Fit, interrupted: bool) -> Posterior:
         found.insert(0, f"Interrupted: keeping the first {posterior.positions.shape[1]} draws of each chain.")
     for caveat in found:
         warnings.warn(caveat, SamplingWarning, stacklevel=3)
-    fit.drawn = fit.drawn and Drawn(fit.drawn.states)
-    _FITS[posterior] = fit
+    _SAMPLERS[posterior] = fit.settings.sampler
     return posterior

@@ -14,7 +14,14 @@ from ..paths.state import State
 from ..problem.definition import Problem
 from ..results import diagnostics
 from ..results.posterior import Posterior
-from ..results.resuming import restored_states, resume_arrays
+from ..results.resuming import (
+    WarmedUp,
+    restored_states,
+    restored_warm_up,
+    resume_arrays,
+    stored_states,
+    warm_up_arrays,
+)
 from ..samplers.adaptation.mixing import least_ess, series_of
 from ..samplers.base import (
     LONGEST_BURST,
@@ -27,7 +34,7 @@ from ..samplers.base import (
     warm_up_from,
 )
 from ..samplers.options import BYTES_PER_EVENT, ESS_PER_DRAW, PATH_BYTES
-from ..samplers.outset import Outset
+from ..samplers.outset import Modes, Outset
 from .advance import chunk_draws, joined, joined_paths
 from .progress import Progress
 
@@ -69,6 +76,7 @@ class Fit:
     description: str
     thin: int
     keep_every: int
+    modes: Modes | None
 
     def __init__(
         self,
@@ -91,19 +99,27 @@ class Fit:
         settings.sampler.check(self.problem)
         tuned = yield from self._watched(self._tune())
         self.kernel, self.description, self.drawn = tuned.kernel, tuned.description, Drawn(tuned.states)
-        self.caveats = tuned.caveats
+        self.caveats, self.modes = tuned.caveats, self.outset.several_modes()
         kept = min(settings.paths, _paths_that_fit(tuned.states.path))
         self.keep_every = -(-settings.draws // kept) if kept else 0
         self.seconds["warmup"] += time.perf_counter() - began
         return tuned
 
-    def resume(self, earlier: Posterior) -> None:
-        """Go on from `earlier`, once warm-up has rebuilt the kernel."""
-        assert earlier.resume is not None and self.drawn is not None
+    def resume(self, earlier: Posterior) -> Routine[None]:
+        """Go on from `earlier`, with its kernel if it holds one that this code can use."""
+        assert earlier.resume is not None
+        stage = f"from {earlier.positions.shape[1]} draws"
+        if warmed := restored_warm_up(earlier.resume, self.problem.target, self.settings.sampler):
+            self.progress.show("resuming", stage)
+            self.kernel, cache, self.modes, self.caveats = warmed
+            self.description, states = earlier.sampler, stored_states(earlier.resume, cache)
+        else:
+            self.progress.show("resuming", f"{stage}, after a new warm-up")
+            tuned = yield from self.warm_up()
+            states = restored_states(earlier.resume, tuned.states)
         self.thin, self.keep_every = earlier.thin, int(earlier.resume["keep_every"])
         self.seconds = {name: seconds + earlier.seconds[name] for name, seconds in self.seconds.items()}
         self.caveats = self.caveats or earlier.warm_up_caveats
-        states = restored_states(earlier.resume, self.drawn.states)
         paths = (earlier.paths,) if len(earlier.path_draws) else ()
         self.drawn = Drawn(states, ((earlier.positions, earlier.stats),), paths, earlier.positions.shape[1])
 
@@ -140,6 +156,8 @@ class Fit:
         paths = joined_paths(list(drawn.paths)) if drawn.paths else none_kept
         path_draws = self.keep_every * np.arange(1, paths.count.shape[1] + 1) - 1
         resume = resume_arrays(self.key, self.settings.sampler, drawn.states, self.keep_every)
+        warmed = WarmedUp(self.kernel, drawn.states.cache, self.modes, self.caveats)
+        resume |= warm_up_arrays(warmed, self.problem.target, self.settings.sampler)
         resume |= {"initial": np.array(self.settings.initial)} if self.settings.initial else {}
         return Posterior(
             self.problem,

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,6 +16,7 @@ from ..initialisation import check_feasible, find_landscape, find_start
 from ..initialisation.position import position_of
 from ..paths.state import State
 from ..problem.definition import Problem
+from ..problem.parameters import ParameterSpace
 from .adaptation.learner import nearest_modes
 
 ENOUGH_ENTRIES = 10  # into a mode, over all chains, to trust its share of the draws
@@ -25,6 +26,38 @@ MOST_NAMED = 6  # parameters, in the description of a mode
 
 class NoPathError(SamplingError):
     """Particles met no path of a problem with moves, and nothing proves that there is none."""
+
+
+class Modes(NamedTuple):
+    """Two or more of the guide's."""
+
+    centres: Float[np.ndarray, "mode size"]
+    covariances: Float[np.ndarray, "mode size size"]
+    shares: Float[np.ndarray, " mode"]
+
+    def caveats(self, space: ParameterSpace, positions: Float[np.ndarray, "chain draw size"]) -> list[str]:
+        """A warning if the chains did not cross between the modes often enough to weigh them."""
+        nearest, count = nearest_modes(positions, self.centres, self.covariances), len(self.shares)
+        visits = np.bincount(nearest.ravel(), minlength=count) / nearest.size
+        entries = np.bincount(nearest[:, 1:][np.diff(nearest, axis=1) != 0], minlength=count)
+        notable = np.maximum(visits, self.shares) > NOTABLE_SHARE
+        if notable.sum() < 2 or (entries[notable] >= ENOUGH_ENTRIES).all():
+            return []
+        named = "; ".join(
+            f"{_named(space, self.centres[m])} ({visits[m]:.0%} of the draws; about {share:.0%} by the guide)"
+            for m, share in enumerate(self.shares)
+            if notable[m]
+        )
+        return [
+            f"The posterior has {notable.sum()} modes, and the chains hardly crossed between them, so their "
+            f"shares of the draws mean little: {named}. Use ParticleSampler, which jumps between modes, or "
+            "give priors that rule all but one out."
+        ]
+
+
+def _named(space: ParameterSpace, position: np.ndarray) -> str:
+    values = jax.device_get(space.constrain(position))  # type: ignore
+    return ", ".join(f"{name} = {values[name]:.3g}" for name in space.names[:MOST_NAMED])
 
 
 class Outset:
@@ -39,6 +72,7 @@ class Outset:
         show: Callable[[str], None] = lambda stage: None,
     ):
         self.problem, self.seed, self.initial, self._start, self.show = problem, seed, initial, start, show
+        self.from_modes = start is None and not len(initial)
         self.summed = False  # the sampler has no use for the guide, and weighs its modes itself
 
     @functools.cached_property
@@ -106,32 +140,11 @@ class Outset:
 
         return np.array([filled(self.initial[chain % len(self.initial)]) for chain in range(chains)])
 
-    def caveats(self, positions: Float[np.ndarray, "chain draw size"]) -> list[str]:
-        """A warning if the chains did not cross between the modes often enough to weigh them."""
+    def several_modes(self) -> Modes | None:
         if self.summed or len(modes := self.landscape.modes) < 2:
-            return []
-        centres = np.array([mode.peak.position for mode in modes])
-        nearest = nearest_modes(positions, centres, np.array([mode.covariance for mode in modes]))
-        visits = np.bincount(nearest.ravel(), minlength=len(modes)) / nearest.size
-        entries = np.bincount(nearest[:, 1:][np.diff(nearest, axis=1) != 0], minlength=len(modes))
-        notable = np.maximum(visits, self.landscape.shares) > NOTABLE_SHARE
-        if notable.sum() < 2 or (entries[notable] >= ENOUGH_ENTRIES).all():
-            return []
-        named = "; ".join(
-            f"{self._named(centres[m])} ({visits[m]:.0%} of the draws; about {share:.0%} by the guide)"
-            for m, share in enumerate(self.landscape.shares)
-            if notable[m]
-        )
-        return [
-            f"The posterior has {notable.sum()} modes, and the chains hardly crossed between them, so their "
-            f"shares of the draws mean little: {named}. Use ParticleSampler, which jumps between modes, or "
-            "give priors that rule all but one out."
-        ]
-
-    def _named(self, position: np.ndarray) -> str:
-        space = self.problem.target.space
-        values = jax.device_get(space.constrain(position))  # type: ignore
-        return ", ".join(f"{name} = {values[name]:.3g}" for name in space.names[:MOST_NAMED])
+            return None
+        centres, covariances = zip(*((mode.peak.position, mode.covariance) for mode in modes), strict=True)
+        return Modes(np.array(centres), np.array(covariances), self.landscape.shares)
 
 
 def read_initial(problem: Problem, initial: Any, chains: int) -> list[Float[np.ndarray, " size"]]:

@@ -6,7 +6,7 @@ import pytest
 
 import jaxmjp as mjp
 from jaxmjp import Move
-from jaxmjp.problem.description import describe, differences, least_version, rebuild
+from jaxmjp.problem.description import describe, differences, rebuild
 
 KEY = jax.random.key(0)
 AGES = "onset[age]: S[age] -> I[age] @ b * S[age]\nremoval[age]: I[age] -> 0 @ I[age]"
@@ -153,7 +153,6 @@ def test_dates_go_on_the_clock_and_the_description_keeps_every_entry():
     assert entries(problem.model) == [(1, "cull", 1), (8, "cull", 1)]
     description = describe(problem)
     assert entries(rebuild(description).model) == entries(problem.model)
-    assert least_version(description) == 2
     other = flock(
         Move("X", None, ["2024-01-08", "2024-01-02"], share="p"),
         {"p": "Beta(2, 2)"},

@@ -16,7 +16,7 @@ from subject_designs import HOMES, OUTBREAK, cohort, households, pens, snapshots
 
 import jaxmjp as mjp
 from jaxmjp._core.matching import ABSENT, LabelIndex
-from jaxmjp.problem.description import describe, differences, least_version, rebuild
+from jaxmjp.problem.description import describe, differences, rebuild
 from jaxmjp.problem.features import listed_only
 from jaxmjp.problem.observations.merging import lay_out, merge
 
@@ -220,14 +220,14 @@ def test_a_model_that_depends_on_the_group_needs_a_problem():
 def test_a_description_rebuilds_the_very_problem(design):
     description = json.loads(json.dumps(describe(design())))
     again = rebuild(description)
-    assert least_version(description) == 2 and again.groups == design().groups
+    assert again.groups == design().groups
     for old, new in zip(jax.tree.leaves(design().target), jax.tree.leaves(again.target), strict=True):
         assert_array_equal(old, new)
 
 
 def test_a_part_that_only_the_second_description_has_is_a_difference():
     plain, weighted = describe(problem()), describe(problem(weight="n"))
-    assert differences(plain, weighted) == ["weights"] and least_version(plain) == 1
+    assert differences(plain, weighted) == ["weights"]
 
 
 ROWS = st.lists(
