@@ -6,8 +6,8 @@ Where `period` is given, the seasonal factor is that of Perez and Kypraios: 3/2 
 import math
 from numbers import Real
 
-from .._core.errors import InputError
-from .network import Model
+from ._core.errors import InputError
+from .model.network import Model
 
 __all__ = ["birth_death", "immigration_death", "lotka_volterra", "seir", "sir"]
 

@@ -1,6 +1,7 @@
 """The `jaxmjp` command."""
 
 import argparse
+import importlib
 import io
 import math
 import os
@@ -10,24 +11,24 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
-
-from .._core.errors import InputError, SamplingError
 from .._core.version import __version__
-from . import commands
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+SAMPLERS = ("auto", "tube", "particles", "summed", "blocks")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
+    from .._core.errors import InputError, SamplingError  # only now, so that --help waits for no import
+
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # names may not fit the terminal's encoding
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             _configure_jax()
-            getattr(commands, arguments.command)(arguments)
+            module = ".checking" if arguments.command == "check" else ".commands"
+            getattr(importlib.import_module(module, __package__), arguments.command)(arguments)
         return 0
     except KeyboardInterrupt:
         return _report("interrupted.", INTERRUPTED)
@@ -51,6 +52,8 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def _configure_jax() -> None:
+    import jax
+
     jax.config.update("jax_enable_x64", True)
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (cache := _cache_folder()):
         jax.config.update("jax_compilation_cache_dir", str(cache))
@@ -116,7 +119,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--chains", type=_whole(1), default=4, metavar="N", help="default 4")
     add("--draws", type=_whole(1), default=1000, metavar="N", help="in each chain (default 1000)")
     add("--target-ess", type=_whole(1), metavar="N", help="go on until each parameter has N effective draws")
-    add("--sampler", choices=commands.SAMPLERS, default="auto", help="default auto")
+    add("--sampler", choices=SAMPLERS, default="auto", help="default auto")
     add("--each", metavar="COLUMN", help="fit each label in this column, or each column that it stands for")
     add("--checkpoint", type=Path, metavar="FILE", help="save progress here, and resume from it")
     add("--quiet", action="store_true", help="print the summary and warnings only")

@@ -1,4 +1,4 @@
-"""What `jaxmjp fit`, `report`, `compare`, `simulate` and `check` do."""
+"""What `jaxmjp fit`, `report`, `compare` and `simulate` do."""
 
 import contextlib
 import signal
@@ -6,21 +6,17 @@ import sys
 import tempfile
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 import pandas as pd
 
 from .._core.errors import InputError, SamplingError, SamplingWarning
-from ..initialisation import check_feasible
 from ..io.problem_file import load_problem, read_problem_file
 from ..io.simulated_files import groups_text, table_text, write_simulated
 from ..model.arrays import scattered
-from ..problem.definition import Problem
-from ..problem.features import listed_only
 from ..results.files import _write_csv, csv_text, write_plots, write_results
 from ..results.posterior_file import load_posterior
 from ..run import evidence
@@ -31,9 +27,7 @@ from ..samplers.particles import ParticleSampler
 from ..samplers.summed import SummedSampler
 from ..samplers.tube.blocks import BlockSampler
 from ..samplers.tube.sampler import TubeSampler
-from ..summed import check_possible
 from ..synthetic.data import simulate_data
-from ..synthetic.sighting import final_columns
 from . import each, over_time
 
 SAMPLERS = {
@@ -161,61 +155,6 @@ def simulate(arguments: Namespace) -> None:
         print(table_text(source.blocks[0], simulated.observations[0]), end="")
     else:
         print(groups_text(source, simulated), end="")
-
-
-def check(arguments: Namespace) -> None:
-    """Shows what was read, so that a misread table is seen before a long run."""
-    problem, _, content, sections, _ = read_problem_file(arguments.file)
-    if listed_only(problem.target):
-        check_possible(problem)
-    else:
-        check_feasible(problem)
-    space = problem.target.space
-    print(f"Species: {', '.join(problem.model.species)}")
-    print(f"Reactions: {', '.join(problem.model.reaction_names)}")
-    print(f"To estimate: {', '.join((*space.names, *space.pooled_names)) or 'the path alone'}")
-    if "groups" in content:
-        _show_groups(problem, content["groups"]["file"])
-    for section, block in zip(sections, problem.observations, strict=True):
-        times = block.times - (problem.origin or 0.0)
-        facts = [f"{len(times)} rows of {'daily counts' if section.get('daily') else section['kind']}"]
-        if "where" in section:
-            facts.append(f"where {section['where']}")
-        if len(times) and block.timed:
-            facts.append(f"from {problem.describe_time(times.min())} to {problem.describe_time(times.max())}")
-        if block.group is not None:
-            facts.append(f"in {len(set(block.group.tolist()))} groups")
-        print(f"{section['file']}: {' '.join(facts)}")
-        for header, values in getattr(block, "values", {}).items():
-            sets = np.count_nonzero(getattr(block, "sets", {}).get(header, 0))
-            vague = f", {sets} in a set or a range" if sets else ""
-            print(f"  {header}: {_extent(values)}, {np.isnan(values).sum() - sets} missing{vague}")
-        if spans := np.count_nonzero(block.openings < block.times):
-            print(f"  {spans} between two times")
-    print("No fault was found.")
-
-
-def _show_groups(problem: Problem, file: str) -> None:
-    target, species = problem.target, problem.model.species
-    subjects = "" if target.weights is None else f" that stand for {np.sum(target.weights):.0f} subjects"
-    print(f"{file}: {target.groups} groups{subjects}")
-    columns = {
-        **target.space.constants,
-        **{f"initial {species[i]}": target.initial[i] for i in target.own_initial},
-        **{f"capacity of {name}": limit for name, limit in target.model.capacity.items() if limit.ndim},
-        **{
-            f"final {name}": x for name, x in final_columns(target, np.asarray(target.records.values)).items()
-        },
-        **({} if target.absorbed else {"end": target.records.end}),
-    }
-    for name, values in columns.items():
-        write = problem.describe_time if name in ("start", "end") else "{:g}".format
-        print(f"  {name}: {_extent(np.asarray(values), write)}")
-
-
-def _extent(values: np.ndarray, write: Callable[[float], str] = "{:g}".format) -> str:
-    seen = values[~np.isnan(values)]
-    return f"{write(seen.min())} to {write(seen.max())}" if len(seen) else "no values"
 
 
 def _show(table: pd.DataFrame) -> None:

@@ -18,7 +18,7 @@ from numpy.testing import assert_array_equal
 
 import jaxmjp as mjp
 from jaxmjp import cli
-from jaxmjp.cli import arguments, commands
+from jaxmjp.cli import arguments, checking, commands
 from jaxmjp.results import plots
 from jaxmjp.results.files import csv_text, write_plots, write_results
 from jaxmjp.results.posterior_file import load_posterior
@@ -90,7 +90,7 @@ def test_bad_input_is_one_message(run, command, data, message):
 
 
 def test_an_unexpected_failure_hides_its_traceback_unless_asked(run, monkeypatch):
-    monkeypatch.setattr(commands, "check_feasible", lambda problem: 1 / 0)
+    monkeypatch.setattr(checking, "check_feasible", lambda problem: 1 / 0)
     status, _, error = run("check p.toml", STATES)
     assert status == 1 and "--traceback" in error
     with pytest.raises(ZeroDivisionError):

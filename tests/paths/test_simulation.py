@@ -9,7 +9,7 @@ from oracle import Network, Row, Subject
 from scipy import stats
 
 import jaxmjp as mjp
-from jaxmjp.model import library
+from jaxmjp import models
 from jaxmjp.paths import simulation
 from jaxmjp.paths.counting import states_at
 from jaxmjp.paths.simulation import simulate
@@ -41,7 +41,7 @@ def _season(t):
 
 BUILT_IN = {
     "birth_death": (
-        library.birth_death(capacity=6),
+        models.birth_death(capacity=6),
         {"X": 3},
         [
             ({"X": 1}, lambda t, x, p: p["lam"] * x["X"] * (x["X"] < 6)),
@@ -49,7 +49,7 @@ BUILT_IN = {
         ],
     ),
     "immigration_death": (
-        library.immigration_death(capacity=6, period=2),
+        models.immigration_death(capacity=6, period=2),
         {"X": 5},
         [
             ({"X": 1}, lambda t, x, p: p["lam"] * (x["X"] < 6)),
@@ -57,7 +57,7 @@ BUILT_IN = {
         ],
     ),
     "sir": (
-        library.sir(),
+        models.sir(),
         {"S": 4, "I": 2, "R": 0},
         [
             ({"S": -1, "I": 1}, lambda t, x, p: p["beta"] * x["S"] * x["I"]),
@@ -65,7 +65,7 @@ BUILT_IN = {
         ],
     ),
     "seir": (
-        library.seir(population=2),
+        models.seir(population=2),
         {"S": 4, "E": 0, "I": 2, "R": 0},
         [
             ({"S": -1, "E": 1}, lambda t, x, p: p["beta"] * x["S"] * x["I"] / 2),
@@ -74,7 +74,7 @@ BUILT_IN = {
         ],
     ),
     "lotka_volterra": (
-        library.lotka_volterra(capacity=6, period=2),
+        models.lotka_volterra(capacity=6, period=2),
         {"prey": 4, "predator": 2},
         [
             ({"prey": 1}, lambda t, x, p: p["alpha"] * _season(t) * x["prey"] * (x["prey"] < 6)),
@@ -103,7 +103,7 @@ def test_built_in_models_are_what_they_say(name):
 
 def test_built_in_models_refuse_bad_options():
     with pytest.raises(mjp.InputError, match="period"):
-        library.lotka_volterra(period=0)
+        models.lotka_volterra(period=0)
 
 
 def test_a_brief_pulse_and_a_rate_that_starts_at_zero_are_not_missed():
@@ -118,7 +118,7 @@ def test_a_brief_pulse_and_a_rate_that_starts_at_zero_are_not_missed():
 
 
 def test_buffers_grow_and_do_not_change_the_draws():
-    model = library.immigration_death()
+    model = models.immigration_death()
     grown = simulate(model, RATES, {"X": 0}, key=KEY, end=50)
     roomy = simulate(model, RATES, {"X": 0}, key=KEY, end=50, capacity=10_000)
     assert grown.count > 2000
@@ -128,14 +128,14 @@ def test_buffers_grow_and_do_not_change_the_draws():
 
 def test_arrays_of_parameters_broadcast_and_paths_differ():
     path = simulate(
-        library.immigration_death(), {"lam": [[2.0], [20.0]], "mu": 0}, {"X": 0}, key=KEY, end=1, paths=400
+        models.immigration_death(), {"lam": [[2.0], [20.0]], "mu": 0}, {"X": 0}, key=KEY, end=1, paths=400
     )
     assert_mean(path.count[:1], 2, np.sqrt(2))
     assert_mean(path.count[1:], 20, np.sqrt(20))
 
 
 def test_under_jit_and_vmap_paths_are_the_eager_ones_and_faults_are_marked():
-    model, keys = library.immigration_death(), jax.random.split(KEY, 4)
+    model, keys = models.immigration_death(), jax.random.split(KEY, 4)
 
     def one(key, lam, x):
         return simulate(model, {"lam": lam, "mu": 0.5}, {"X": x}, key=key, end=2, capacity=64)
@@ -190,4 +190,4 @@ def test_faults_name_their_cause(rate, bound, message):
 def test_bad_arguments(change, message):
     arguments = {"parameters": RATES, "initial": {"X": 0}, "key": KEY, "end": 1} | change
     with pytest.raises(mjp.InputError, match=message):
-        simulate(library.immigration_death(), **arguments)
+        simulate(models.immigration_death(), **arguments)

@@ -6,7 +6,7 @@ from cases import CASES, assert_law, assert_mean
 from scipy import stats
 
 import jaxmjp as mjp
-from jaxmjp.model import library
+from jaxmjp import models
 from jaxmjp.paths.counting import firings, states_at
 from jaxmjp.synthetic.data import simulate_data
 
@@ -16,7 +16,7 @@ ARRIVALS = mjp.Model.parse("arrival: 0 -> X @ a")
 
 def mixed_problem(observations):
     parameters = {"lam": mjp.Pooled("Gamma(20, 2)"), "mu": "Gamma(2, 2)"}
-    model = library.immigration_death()
+    model = models.immigration_death()
     return mjp.Problem(
         model, initial={"X": "Poisson(4)"}, parameters=parameters, observations=observations, end=3
     )
