@@ -18,17 +18,33 @@ from ..paths.moves import Transfer
 MAX_STEPS = 8192
 LEAST_STEPS = 64  # so that the curve is accurate between the steps too
 
+LEAST_BLURRED = 4  # below so small a capacity a straight line is better: for a switch it is exact
+
 Curve = Callable[[Float[Array, " time"]], Float[Array, "time tracked"]]
 
 
-def relaxed_rates(model: Model, t: ArrayLike, state: Counts, parameters: Values) -> Float[Array, " reaction"]:
-    """Rates at real counts. Each falls to zero in a straight line over the last unit in which it can fire."""
-    return Rolled(lambda t, state: _relaxed(model, t, state, parameters), None, len(state))(
+def relaxed_rates(
+    model: Model, t: ArrayLike, state: Counts, parameters: Values, blurred: bool = False
+) -> Float[Array, " reaction"]:
+    """Rates at real counts. Each falls to zero in a straight line over the last unit in which it can fire.
+
+    If `blurred`, the counts are the means of paths that scatter, and so feel a capacity from further away.
+    """
+    return Rolled(lambda t, state: _relaxed(model, t, state, parameters, blurred), None, len(state))(
         t, jnp.array(state, float)
     )
 
 
-def _relaxed(model: Model, t: Array, state: list[Array], parameters: Values) -> list[Array]:
+def _unblocked(room: Array, capacity: Any) -> Array:
+    """About the share of paths that are not at the capacity, if on average they have so much `room`.
+
+    Paths that press against it are spread as in a queue, where the share is room / (1 + room). That fades
+    beyond the usual scatter of a count. With a sharp edge the guide would take paths for pinned to it.
+    """
+    return 1 - jnp.exp(-(room**2) / capacity) / (1 + room)
+
+
+def _relaxed(model: Model, t: Array, state: list[Array], parameters: Values, blurred: bool) -> list[Array]:
     rates = []
     for reaction in range(len(model.reactions)):
         held, share = list(state), 1.0
@@ -38,7 +54,12 @@ def _relaxed(model: Model, t: Array, state: list[Array], parameters: Values) -> 
                 inside = jnp.where(count < least, least, count)
                 inside = inside if most is None else jnp.where(count > most, most, inside)
                 gap = jnp.where(count < inside, inside - count, count - inside)
-                held[species], share = inside, share * jnp.where(gap > 1, 0.0, 1 - gap)
+                ramp = jnp.where(gap > 1, 0.0, 1 - gap)
+                if blurred and most is not None:
+                    room = jnp.where(count < most + 1, most + 1 - count, 0.0)
+                    soft = jnp.where(count < least, ramp, 1.0) * _unblocked(room, jnp.maximum(most + 1, 1))
+                    ramp = jnp.where(most < LEAST_BLURRED, ramp, soft)
+                held[species], share = inside, share * ramp
             elif model.species[species] in model.usage[reaction].state:
                 held[species] = jnp.where(count < 0, 0.0, count)
         rate = model.rate(reaction, t, held, parameters)

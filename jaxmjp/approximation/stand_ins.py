@@ -37,7 +37,7 @@ def flows(
 ) -> Float[Array, "2 reaction"]:
     """The rates of unseen and of seen firings. An invalid one counts as zero."""
     tracked = axes.as_tracked(state)
-    rates = relaxed_rates(target.model, t, tracked, parameters)
+    rates = relaxed_rates(target.model, t, tracked, parameters, blurred=True)
     seen = jnp.array([target.seen_probability(r, t, tracked, parameters) for r in range(len(rates))], float)
     return jnp.stack([rates * (1 - seen), rates * seen])
 

@@ -34,7 +34,9 @@ class Figures(NamedTuple):
     path: Reference
     exposures: Float[Any, "group cell reaction"]
     elasticities: Float[Any, "group cell reaction axis"]
+    gains: Float[Any, "group cell reaction axis"]
     information: Float[Any, "group cell reaction"]
+    initial_covariance: Float[Any, "group random random"]
     movement: Float[Any, " group"]
 
 
@@ -170,11 +172,14 @@ def _evaluate(
         position, (terms, figures) = positions[index], carry
         guide = guides(position, figures.path, index == 0)
         priors = jax.vmap(prior)(position + np.array([-blur, blur] if blur.any() else [blur])).mean(axis=0)
-        found = Figures(guide.path, guide.exposures, guide.elasticities, guide.information, guide.movement)
+        found = Figures(*(getattr(guide, name) for name in Figures._fields))
         terms = put(terms, index, jnp.stack([guide.log_likelihood, priors], axis=1))
         return terms, select(index == 0, found, figures)
 
     elasticities = jnp.zeros((*path.firings.shape, path.begins.shape[-1]))
-    blank = Figures(path, path.firings, elasticities, path.firings, jnp.zeros(target.groups))
+    initial = jnp.zeros((target.groups, *[len(target.random_species)] * 2))
+    blank = Figures(
+        path, path.firings, elasticities, elasticities, path.firings, initial, jnp.zeros(target.groups)
+    )
     empty = jnp.zeros((len(positions), target.groups, 2))
     return jax.lax.fori_loop((passes == 0).astype(jnp.int32), count, step, (empty, blank))
