@@ -1,5 +1,7 @@
 """The default sampler, which chooses among the others by estimated cost and never by the clock."""
 
+import contextlib
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -14,8 +16,8 @@ from .particles.glides import can_glide
 from .particles.tuner import DEAREST_SWEEP, ParticleTuner, TooSharpError
 from .summed.tuner import SummedTuner, listing_to_sample
 from .tube.blocks import BlockSampler
-from .tube.sampler import tune_tube, whole_path_tuner
-from .tube.tuner import EPOCH_NANOSECONDS, REACTION_NANOSECONDS
+from .tube.sampler import guided_tuner, tune_tube
+from .tube.tuner import EPOCH_NANOSECONDS, MOST_GUIDED_AXES, REACTION_NANOSECONDS, Tuner
 
 # All costs are in nanoseconds. These are of a sweep of the tube.
 CHEAP_TUBE = 1.5e7  # no rival is worth compiling
@@ -23,6 +25,11 @@ CHEAP_GUESS_WITH_AXES = 6e5  # the same, for a guess with several axes, where it
 DEAREST_TUBE = 4e7  # past this, blocks do better
 SWEEPS_PER_DRAW = 1.5  # in lone sweeps, which cost three times as much as those of a burst
 GUESS_PER_DRAW = {1: 1.5, 2: 15.0}  # an effective draw, over the guessed sweep, by the number of axes
+# These were fitted to the paper's models and to real outbreaks, for a tube whose boxes the guide has sized.
+CHEAP_DRAW = 1e6  # by the tube; no rival is worth compiling
+GUIDED_SWEEPS_PER_DRAW = 1.1
+PILOT_MARGIN = 5.0  # particles need three sweeps for a draw at best, and must then repay their compilation
+SEEN_EVENTS_PENALTY = 3.0  # their weights have heavy tails there, which the pilot does not show
 DEAREST_PARTICLES = 3e10  # for an effective draw
 MOST_GUESSED_CELLS = 3000  # in a box, with more than two axes; past this, the tube gets no pilot
 
@@ -50,9 +57,8 @@ class AutomaticSampler(AbstractSampler):
     def _with_paths(self, outset: Outset, key: PRNGKeyArray, chains: int) -> Routine[Tuned]:
         rank, rival = free_lattice(outset.problem.target).rank, _Particles(outset, key, chains)
         cells, guess = _guessed_tube(outset, rank)
-        tube_draw = guess * GUESS_PER_DRAW[min(rank, 2)]
+        tube_draw, tuner = guess * GUESS_PER_DRAW[min(rank, 2)], None
         cheap = DEAREST_TUBE if self.conditional else CHEAP_TUBE if rank == 1 else CHEAP_GUESS_WITH_AXES
-        against_tube = f"an effective draw by the tube would cost an estimated {_milliseconds(tube_draw)}"
         several = len(outset.landscape.modes) > 1
         if (several or can_glide(outset.landscape)) and not self.conditional:
             if (yield from rival.cost(DEAREST_PARTICLES)) < DEAREST_PARTICLES:
@@ -62,14 +68,24 @@ class AutomaticSampler(AbstractSampler):
                     else "there are many parameters, or a hierarchy"
                 )
                 return (yield from rival.tuned(reason))
+        elif (
+            not self.conditional
+            and guess <= DEAREST_TUBE
+            and (tuner := _sized_by_guide(outset, chains, rank))
+        ):
+            tube_draw = GUIDED_SWEEPS_PER_DRAW * tuner.nanoseconds
+            bar = tube_draw / (SEEN_EVENTS_PENALTY if np.any(outset.problem.target.records.events) else 1)
+            if tube_draw > CHEAP_DRAW and (yield from rival.cost(bar, PILOT_MARGIN)) < bar:
+                return (yield from rival.tuned(_against_tube(tube_draw)))
         elif guess > cheap and (yield from rival.cost(tube_draw)) < tube_draw:
-            return (yield from rival.tuned(against_tube))
+            return (yield from rival.tuned(_against_tube(tube_draw)))
+        against_tube = _against_tube(tube_draw)
         if rank > 2 and cells > MOST_GUESSED_CELLS:
             against_tube = f"a tube over {rank} free coordinates would need boxes of some {cells:.1g} cells"
         else:
             most = max(cheap, CHEAP_TUBE)
-            for _ in range(2):
-                tuner = whole_path_tuner(outset, chains)
+            for unused in (tuner, None):
+                tuner = unused or guided_tuner(outset, chains)
                 if tuned := (yield from tune_tube(tuner, key, most.__ge__)):
                     cost = _milliseconds(tuner.nanoseconds)
                     return _because(tuned, f"a sweep costs an estimated {cost}, and no rival promised less")
@@ -90,6 +106,18 @@ class AutomaticSampler(AbstractSampler):
             return (yield from rival.tuned(against_tube))
         tuned = yield from BlockSampler()._warm_up(outset, key, chains)
         return _because(tuned, f"{against_tube}, and the data are too sharp for particles")
+
+
+def _sized_by_guide(outset: Outset, chains: int, rank: int) -> Tuner | None:
+    """A tube whose cost is known before anything is compiled."""
+    if rank <= MOST_GUIDED_AXES:
+        with contextlib.suppress(SamplingError):  # particles need no first path
+            return tuner if (tuner := guided_tuner(outset, chains)).guided else None
+    return None
+
+
+def _against_tube(nanoseconds: float) -> str:
+    return f"an effective draw by the tube would cost an estimated {_milliseconds(nanoseconds)}"
 
 
 def _with_moves(outset: Outset, key: PRNGKeyArray, chains: int) -> Routine[Tuned]:
@@ -123,13 +151,13 @@ class _Particles:
     def __init__(self, outset: Outset, key: PRNGKeyArray, chains: int):
         self.arguments, self.tuner, self.tried, self.found = (outset, key, chains, None), None, 0.0, np.inf
 
-    def cost(self, rival: float) -> Routine[float]:
-        """Of an effective draw, or infinity if that is surely more than the `rival`'s."""
+    def cost(self, rival: float, margin: float = 1.0) -> Routine[float]:
+        """Of an effective draw; or infinity if the `rival`'s costs less than `margin` of their sweeps."""
         if self.found == np.inf and rival > self.tried:
             self.tried = rival
             try:
                 self.tuner = self.tuner or ParticleTuner(*self.arguments)
-                if self.tuner.sweep_nanoseconds < rival:
+                if margin * self.tuner.sweep_nanoseconds < rival:
                     yield from self.tuner.calibrate(min(rival, DEAREST_SWEEP))
                     self.found = self.tuner.draw_nanoseconds if self.tuner.variance < 2 else np.inf
             except TooSharpError:

@@ -1,5 +1,7 @@
 """Placing a tube around a sample of paths, on the host."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +11,7 @@ from ..._core.buffers import stack, take
 from ...filtering.lattice import Lattice
 from ...paths.path import Path
 from ...problem.observations.record import Record
+from .spread import Spread
 from .tube import LEAST_ROAMING_KNOTS, NO_ROW, Tube, TubeKnots
 from .walls import Extremes, largest_jumps, walls_around
 
@@ -16,6 +19,7 @@ from .walls import Extremes, largest_jumps, walls_around
 LEAST_EVENTS_PER_SLAB = 14
 EVENTS_PER_SLAB_AND_WIDTH = 0.35
 TIME_SHARE = 0.3  # the weight of time beside events in spacing knots, so that a quiet stretch gets some
+GUIDED_REACH = 4.5  # in the guide's sds, on each side of one path
 USEFUL_SHEAR = 0.8  # of a box's width; a lesser gain may be noise
 
 
@@ -37,8 +41,12 @@ def fit_tubes(
     typical_width: float,
     margin: float,
     distance: float,
+    spread: Spread | None = None,
 ) -> list[GroupTube]:
-    """`paths` has axes for samples and groups. `margin` is added to each wall, in units of a largest jump."""
+    """`paths` has axes for samples and groups. `margin` is added to each wall, in units of a largest jump.
+
+    With a `spread`, the paths are taken for the middle of the tube.
+    """
     return [
         _fit_group(
             lattice,
@@ -48,6 +56,7 @@ def fit_tubes(
             typical_width,
             margin,
             distance,
+            spread and functools.partial(spread.sds, group),
         )
         for group in range(len(records.times))
     ]
@@ -77,9 +86,9 @@ def window(tube: GroupTube, lattice: Lattice) -> Int[np.ndarray, " axis"]:
     return np.maximum(typical, largest_jumps(lattice) + 1).astype(np.int32)
 
 
-def straightened(lattice: Lattice, tubes: list[GroupTube]) -> Lattice:
+def straightened(lattice: Lattice, covariance: Float[np.ndarray, "axis axis"]) -> Lattice:
     """The lattice after the shear that shrinks the boxes most; itself if none shrinks them by a fifth."""
-    spread = sum(tube.spread for tube in tubes) / len(tubes) + 0.5 * np.eye(lattice.rank)
+    spread = covariance + 0.5 * np.eye(lattice.rank)
     axes = range(lattice.rank - len(lattice.counters))
     best, best_ratio = lattice, USEFUL_SHEAR**2
     for axis, other in ((a, b) for a in axes for b in axes if a != b):
@@ -98,6 +107,7 @@ def _fit_group(
     typical_width: float,
     margin: float,
     distance: float,
+    sds_at: Callable[[np.ndarray], np.ndarray] | None,
 ) -> GroupTube:
     length = int(paths.count.max())
     times, reactions = np.asarray(paths.times[:, :length]), np.asarray(paths.reactions[:, :length])
@@ -111,6 +121,9 @@ def _fit_group(
     basis, origin = np.asarray(lattice.basis)[:, :species], paths.initial @ lattice.species_shifts
     resets = lattice.resets(np.asarray(record.resets)[rows]) & (rows != NO_ROW)[:, None]
     coordinates, exits = _extremes(origin, lattice.shifts[reactions] * free[..., None], ends, resets)
+    if sds_at:
+        reach = np.rint(GUIDED_REACH * sds_at(knots))
+        coordinates = Extremes(coordinates.least - reach, coordinates.most + reach)
     forced = np.array(lattice.changes, np.int32)[:, :species][reactions] * (real & ~free)[..., None]
     bases, _ = _extremes(paths.initial - origin @ basis, forced, ends, np.zeros((len(knots), species), bool))
     lower, upper = walls_around(lattice, coordinates, bases, capacity, margin, distance)

@@ -41,7 +41,7 @@ class TubeSampler(AbstractSampler):
         refuse_moves(problem.target, "TubeSampler")
 
     def _warm_up(self, outset: Outset, key: PRNGKeyArray, chains: int) -> Routine[Tuned]:
-        tuned = yield from tune_tube(whole_path_tuner(outset, chains), key, lambda _: True)
+        tuned = yield from tune_tube(guided_tuner(outset, chains), key, lambda _: True)
         assert tuned is not None
         return tuned
 
@@ -51,6 +51,13 @@ def whole_path_tuner(outset: Outset, chains: int) -> Tuner:
     return Tuner(
         outset.landscape, outset.starts(chains), free_lattice(target), tuple(range(len(target.space.names)))
     )
+
+
+def guided_tuner(outset: Outset, chains: int) -> Tuner:
+    tuner = whole_path_tuner(outset, chains)
+    if outset.from_modes:
+        tuner.follow_guide(outset.landscape)
+    return tuner
 
 
 def tune_tube(tuner: Tuner, key: PRNGKeyArray, affordable: Callable[[float], bool]) -> Routine[Tuned | None]:

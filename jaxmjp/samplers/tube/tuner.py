@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._core.buffers import stack, take
-from ...approximation.modes import Landscape
+from ...approximation.modes import Landscape, has_few, is_settled
 from ...filtering.lattice import Lattice
 from ...paths.path import Path
 from ...paths.state import State
@@ -17,6 +17,7 @@ from ...problem.target import Target
 from ..adaptation.learner import Learner
 from . import fitting
 from .move import MoveFigures, TubeMove
+from .spread import spread_of
 
 # Ω over the bound on the rates. Near 1 no virtual times are left, and each rise adds epochs to every pass.
 LEAST_INFLATION, FIRST_INFLATION, MOST_INFLATION = 1.05, 1.2, 3.0
@@ -34,6 +35,8 @@ MOST_SPARE_EPOCHS = 20_000  # past this, growing the buffer on overflow is cheap
 # but with many axes, distant walls multiply the cells.
 WALL_DISTANCE, WALL_DISTANCE_WITH_MANY_AXES = {1: 5.0, 2: 5.0}, 3.7
 FIRST_BOX_CELLS = 600  # a guess that is wrong anyway had better be cheap
+MOST_GUIDED_AXES, MOST_GUIDED_SIZE = 2, 12  # of a tube, and of a position, that start from the guide
+GUIDED_INDEPENDENT = 0.5  # the share of the first proposals
 MOST_ROAMING_CELLS = 256  # the rare roaming move may not lengthen every row past this
 
 # A rough model of a move's cost, in nanoseconds.
@@ -51,7 +54,7 @@ class Tuner:
         self.target, self.starts, self.lattice, self.moved = target, starts, lattice, moved
         self.records = jax.tree.map(np.asarray, target.records)
         self.capacities = group_tables.capacities(target)
-        self.inflation = FIRST_INFLATION
+        self.inflation, self.guided = FIRST_INFLATION, False
         paths = take(starts.path, np.sort(np.unique(starts.position, axis=0, return_index=True)[1]))
         self._count_events(paths)
         # A generous guess, since the first boxes are wide and so the first bounds loose.
@@ -67,6 +70,25 @@ class Tuner:
         spread = 2 + 0.75 * np.sqrt(self.free_events / target.groups)
         margin = min(spread, max(FIRST_BOX_CELLS ** (1 / lattice.rank) / 2, 1))
         self.tubes = fitting.fit_tubes(lattice, self.records, self.capacities, paths, 2 * margin, margin, 0.0)
+
+    def follow_guide(self, landscape: Landscape) -> None:
+        """Take the first tube and proposal from it, if it can be trusted. The chains start at its mode."""
+        space, modes, lattice = self.target.space, landscape.modes, self.lattice
+        if len(modes) != 1 or has_few(modes[0].peak) or not is_settled(modes[0].peak):
+            return
+        learner = Learner(space, modes[0].peak.position[None], modes[0].covariance[None], np.ones(1), False)
+        if lattice.rank > MOST_GUIDED_AXES or space.size > MOST_GUIDED_SIZE or learner.may_have_plateau:
+            return
+        spread = spread_of(landscape, lattice)
+        if spread and (sheared := fitting.straightened(lattice, spread.mean)) is not lattice:
+            lattice, spread = sheared, spread_of(landscape, sheared)
+        if not spread:
+            return
+        width = 2 * fitting.GUIDED_REACH * np.sqrt(np.diag(spread.mean).clip(0)).mean()
+        path = take(self.starts.path, np.s_[:1])
+        self.tubes = fitting.fit_tubes(lattice, self.records, self.capacities, path, width, 2, 0.0, spread)
+        self.lattice, self.learner, self.guided = lattice, learner, True
+        learner.independent = GUIDED_INDEPENDENT
 
     def learn(
         self, paths: Path, positions: Float[np.ndarray, "... size"], tuning: MoveFigures, margin: float
@@ -170,7 +192,9 @@ class Tuner:
             self.tubes = fitting.fit_tubes(
                 self.lattice, self.records, self.capacities, paths, width, margin, distance
             )
-            sheared = fitting.straightened(self.lattice, self.tubes)
+            sheared = fitting.straightened(
+                self.lattice, np.mean([tube.spread for tube in self.tubes], axis=0)
+            )
             if sheared is self.lattice or not fits_left:
                 return
             self.lattice = sheared

@@ -19,6 +19,7 @@ from .tuner import Tuner
 # Sweeps of all chains together in each round. The first tubes are poor, so they are soon replaced.
 ROUNDS = (32, 48, 80, 160, 320, 576, 576, 768, 768, 1024, 1024, 2048, 2048, 4096)
 EARLY_ROUNDS = 3  # in which the chains are still leaving the start: they roam often, and cannot settle
+SPARED_ROUNDS = (0, 1, 3)  # by a tube and a proposal that come from the guide
 FEWEST_KEPT = 8  # paths of each chain in a round, however many chains share it
 PATHS_PER_ROUND = 128  # enough to place the walls, and few enough to fit on the host
 
@@ -29,7 +30,7 @@ BURST_PERIODS = {1: 80, 2: 32}  # by the number of axes: with more walls, paths 
 GOOD_JUMP_RATE = 0.4
 
 # The ESS that the last round must reach: more where sweeps are cheap, up to these nanoseconds.
-ENOUGH_ESS = {1e7: 170, 1e8: 80, np.inf: 45}
+ENOUGH_ESS = {1e7: 100, 1e8: 80, np.inf: 45}
 LONG_ROUND = 768  # sweeps; chains that need this many settle for half
 MOST_OUTSIDE = 0.02  # of sweeps; a stretch outside the tube is held, and so pins the parameters
 MOST_WIDENING = 1.25  # in one round; more than the noise of the fit means that the walls were in the way
@@ -46,6 +47,8 @@ def tune(
     chains = len(states.sweep)
     series, kernel, caveats = None, None, ()
     for number, sweeps in enumerate(ROUNDS):
+        if tuners[0].guided and number in SPARED_ROUNDS:
+            continue
         if not affordable(cost := sum(tuner.nanoseconds for tuner in tuners)):
             return None
         early = number < EARLY_ROUNDS
