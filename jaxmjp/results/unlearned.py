@@ -24,7 +24,7 @@ from .diagnostics import MIN_ESS, mixing_of
 LEAST_RATIO, MOST_RATIO = 0.8, 1.25  # of the variances; the first must be passed by a standard error
 MOST_SHIFT = 0.25  # of the mean, in the prior's sds
 MOST_DRAWS = 4096  # of each chain
-BLOCK = 1024  # positions in one compiled call
+BLOCK = 2048  # positions in one compiled call
 STEP = 1e-4  # of central differences, in posterior sds
 OWED = 0.5  # the share of its variance that a parameter must owe to unlearned directions
 LINKED = 0.5  # a partial correlation

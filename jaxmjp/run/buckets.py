@@ -76,7 +76,7 @@ class Bucket:
                 return
             arrays = list(inputs.values())
             results = executor.run_stacked(function, arrays, size) if size else [function(arrays[0])]
-            results = jax.device_get(results)
+            results = jax.tree.map(np.asarray, results)
             seconds = (time.perf_counter() - began) / len(inputs)
             for index, result in zip(inputs, results, strict=True):
                 if finished := self._judged(plan, self.members[index], result, seconds):

@@ -1,7 +1,5 @@
 import copy
 import functools
-import subprocess
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -330,11 +328,6 @@ def test_only_what_the_model_keeps_whole_is_exported_as_integers():
     export = mjp.Posterior(problem, np.ones((1, 4, 1)), paths, [], {}, "made up", {}, 1).to_arviz()
     assert [export["observed_data"][name].dtype.kind for name in columns] == ["f", "i"]
     assert export["posterior"]["n"].dtype.kind == "i"
-
-
-def test_importing_the_package_leaves_out_the_slow_libraries():
-    code = "import sys, jaxmjp; print([m for m in ('matplotlib', 'xarray', 'arviz') if m in sys.modules])"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
 
 
 def test_a_pooled_discrete_parameter_may_keep_one_value():

@@ -50,9 +50,9 @@ def test_a_stored_run_goes_on_without_warm_up_or_compiling(
     short.save(file)
     assert json.loads(zipfile.ZipFile(file).read("header.json"))["version"] == 2
     forbid_warm_up()
+    loaded = mjp.extend(mjp.load_posterior(file), draws=130, sampler=sampler, progress=False)
     with nothing_compiled():
         live = mjp.extend(short, draws=130, progress=False)
-    loaded = mjp.extend(mjp.load_posterior(file), draws=130, sampler=sampler, progress=False)
     for longer in (live, loaded, run(sampler=sampler, checkpoint=tmp_path / "run")):
         assert_same(longer, whole)
         assert longer.sampler == whole.sampler

@@ -108,21 +108,25 @@ class PinPlanner:
             (cells.event >= 0)[:, None], self.axes.changes[record.event_reactions[cells.event]], 0
         )
         known = ~np.isnan(record.values) & self.linear[group]
+        is_move = np.isin(np.arange(reactions), self.scheduled)
         earliest, moving = 0, self.entries[cells.move]
-        for last, following in zip(lasting, [*lasting[1:], len(cells.row)], strict=True):
+        times = np.column_stack([lasting, np.append(lasting, len(cells.row))[1:]])
+        rows_before = np.append(0, np.cumsum(cells.row >= 0))
+        for last, following in times[np.diff(rows_before[times])[:, 0] > 0]:
             rows = cells.row[last:following]  # all at one time
             places, columns = np.nonzero(known[rows[rows >= 0]])
-            felt = np.flatnonzero(np.isin(moving[:following], np.flatnonzero(effects[columns].any(axis=0))))
+            felt = np.flatnonzero(np.append(effects[columns].any(axis=0), False)[moving[:following]])
             tied, moves = felt[felt > last], no_moves.copy()
             moves[np.searchsorted(self.scheduled, moving[tied])] = tied
-            own = effects[columns] * ~np.isin(np.arange(reactions), self.scheduled[moves < 0])
+            own = effects[columns]
+            own[:, self.scheduled[moves < 0]] = 0
             if not (involved := own.any(axis=0)).any():
                 continue
             counted = resets[earliest:last, weights[columns].any(axis=0)].any(axis=1)
             first = earliest + max(np.flatnonzero(counted), default=-1) + 1
             first = max(first, felt[felt < last].max(initial=-1) + 1)
             order = np.argsort(-firings[first : last + 1].sum(axis=0), kind="stable")
-            order = order[np.argsort(np.isin(order, self.scheduled), kind="stable")]  # moves have less leeway
+            order = order[np.argsort(is_move[order], kind="stable")]  # moves have less leeway
             if (kind := (own.tobytes(), tuple(order))) not in self._bases:
                 self._bases[kind] = _basis(own, order)
             solved, inverse = self._bases[kind]
