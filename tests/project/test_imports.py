@@ -30,9 +30,7 @@ def output_of(code):
     ],
 )
 def test_what_is_not_used_is_not_imported(code, unwanted):
-    assert (
-        output_of(f"{code}; import sys; print([m for m in {unwanted.split()} if m in sys.modules])") == "[]"
-    )
+    assert output_of(f"{code}; import sys; print(set({unwanted.split()}) & set(sys.modules))") == "set()"
 
 
 @pytest.mark.stack
@@ -40,9 +38,10 @@ def test_a_name_may_first_be_used_within_a_trace():
     code = """
 import jax, jaxmjp as mjp
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_check_tracer_leaks", True)
-jax.jit(lambda x: [getattr(mjp, name) for name in mjp.__all__] and x)(1.0)
-print(mjp.simulate(mjp.models.birth_death(), {"lam": 0, "mu": 9}, {"X": 3}, key=jax.random.key(0), end=9).count)
+with jax.checking_leaks():
+    jax.jit(lambda x: [getattr(mjp, name) for name in mjp.__all__] and x)(1.0)
+model = mjp.models.birth_death()
+print(mjp.simulate(model, {"lam": 0, "mu": 9}, {"X": 3}, key=jax.random.key(0), end=9).count)
 """
     assert output_of(code) == "3"
 

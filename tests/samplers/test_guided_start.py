@@ -32,7 +32,7 @@ def test_the_spread_is_that_of_the_exact_bridge():
     # Each of the 260 deaths falls by itself, at an exponential time that is cut off at 2.
     exact = stats.binom(260, stats.truncexpon(1.0, scale=2.0).cdf(times)).var()
     assert exact.max() > 60
-    np.testing.assert_allclose(variances, exact, atol=0.1 * exact.max())
+    np.testing.assert_allclose(variances, exact, atol=0.03 * exact.max())
 
 
 def test_an_unknown_rate_widens_the_spread():
@@ -49,9 +49,15 @@ def test_the_first_tube_is_about_as_wide_as_the_last_so_one_size_is_compiled(mon
         return kernel, states
 
     monkeypatch.setattr(warm_up, "_assemble", noting)
-    _, states = mjp.warm_up(deaths("LogNormal(0, 1)"), key=jax.random.key(0), sampler=mjp.TubeSampler())
+    queue = mjp.Problem(
+        mjp.models.immigration_death(),
+        initial={"X": 100},
+        parameters={"lam": 50.0, "mu": "LogNormal(0, 1)"},
+        observations=mjp.StateObservations([1, 2, 3], {"X": [96, 108, 101]}, {"X": "Normal(X, 8)"}),
+    )
+    mjp.warm_up(queue, key=jax.random.key(0), sampler=mjp.TubeSampler())
     assert sizes[0][0] == pytest.approx(sizes[-1][0], rel=0.3)
-    assert len({size[1:] for size in sizes}) == 1 and states.sweep.sum() < 600
+    assert len({size[1:] for size in sizes}) == 1 and len(sizes) <= 4
 
 
 def test_a_few_individuals_and_given_starts_do_without_the_guide():

@@ -65,10 +65,11 @@ def test_chains_start_apart_and_the_modes_are_named_if_they_stay_so():
     starts = outset.starts(4).position
     assert (starts[:, 0] > starts[:, 1]).sum() == 2
     stuck = np.repeat(starts[:, None], 100, axis=1)
+    caveats = functools.partial(outset.several_modes().caveats, problem().target.space)
     for positions in (stuck, stuck[:1]):
-        (warning,) = outset.caveats(positions)
+        (warning,) = caveats(positions)
         assert "2 modes" in warning and warning.count("a = ") == 2
-    assert not outset.caveats(np.swapaxes(stuck, 0, 1))
+    assert not caveats(np.swapaxes(stuck, 0, 1))
 
 
 @pytest.mark.slow

@@ -27,7 +27,7 @@ class TubeSampler(AbstractSampler):
         ...     observations=[mjp.StateObservations([1, 2], {"X": [12, 7]})],
         ... )
         >>> posterior = mjp.sample(problem, key=jax.random.key(0), sampler=mjp.TubeSampler(), progress=False)
-        >>> round(float(posterior.draws["mu"].mean()), 1)
+        >>> round(float(np.median(posterior.draws["mu"])), 1)
         0.5
     """
 

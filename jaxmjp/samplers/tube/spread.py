@@ -40,7 +40,10 @@ def spread_of(landscape: Landscape, lattice: Lattice) -> Spread | None:
     tracked_resets = np.asarray(target.records.resets)[groups, cells.row] & (cells.row >= 0)[..., None]
     walk = _Walk(Axes(target), target.random_species, lattice, tracked_resets[:, : counts.max()])
     with np.errstate(all="ignore"):
-        covariances = walk.covariances(figures)
+        try:
+            covariances = walk.covariances(figures)
+        except np.linalg.LinAlgError:
+            return None
         for nudge in np.linalg.cholesky(mode.covariance).T:
             ahead, behind = (surface.at(position + way * nudge, figures.path)[1] for way in (1, -1))
             shift = (walk.coordinates(ahead) - walk.coordinates(behind)) / 2
@@ -72,13 +75,16 @@ class _Walk:
     def covariances(self, figures: Figures) -> Float[np.ndarray, "group cell axis axis"]:
         length, jumps = self.kept.shape[1], self.jumps
         firings, gains = figures.path.firings[:, :length, :, None], figures.gains[:, :length]
-        feedback = jumps.T @ (firings * (figures.elasticities[:, :length] + gains))
-        transitions = np.eye(jumps.shape[1]) + np.pad(
-            feedback, [(0, 0)] * 3 + [(0, jumps.shape[1] - self.size)]
-        )
+        identity, padding = np.eye(jumps.shape[1]), [(0, 0)] * 3 + [(0, jumps.shape[1] - self.size)]
+        elasticities, gains = (np.pad(table, padding) for table in (figures.elasticities[:, :length], gains))
+        # By the midpoint rule, as in the guide: rates follow the cell's middle, and tilts its beginning.
+        half = jumps.T @ (firings * elasticities) / 2
+        implicit = np.linalg.inv(identity - half)
+        transitions, effects = implicit @ (identity + half + jumps.T @ (firings * gains)), implicit @ jumps.T
         # The later data take away part of the firings' Poisson variance.
-        scatter = firings * (np.eye(len(jumps)) + gains @ self.axes.changes.T * firings.swapaxes(2, 3))
-        noises = jumps.T @ (scatter + scatter.swapaxes(2, 3)) @ jumps / 2
+        taken = gains @ np.linalg.solve(identity + half, jumps.T) * firings.swapaxes(2, 3)
+        scatter = firings * (np.eye(len(jumps)) + taken)
+        noises = effects @ (scatter + scatter.swapaxes(2, 3)) @ effects.swapaxes(2, 3) / 2
         covariance, ends = self.entries.T @ figures.initial_covariance @ self.entries, []
         for cell in range(length):
             transition, kept = transitions[:, cell], self.kept[:, cell]
