@@ -31,12 +31,14 @@ def weekly_cases(size: int, seed: int) -> mjp.Problem:
 
 
 KINDS = {"removals": sir, "cases": weekly_cases}
+MOST_DISTINCT = 1000  # more outbreaks repeat these, since simulating takes a third as long as fitting
 
 
 def fit(kind: str, count: int, at_once: int) -> dict[str, float]:
     jax.config.update("jax_enable_x64", True)
     began = time.perf_counter()
-    problems = [KINDS[kind](30 + 37 * seed % 71, seed) for seed in range(count)]
+    distinct = [KINDS[kind](30 + 37 * seed % 71, seed) for seed in range(min(count, MOST_DISTINCT))]
+    problems = [distinct[index % len(distinct)] for index in range(count)]
     simulated, compiled = time.perf_counter(), compile_seconds()
     fits = mjp.sample_many(
         problems, key=jax.random.key(0), draws=200, target_ess=200, at_once=at_once, progress=False

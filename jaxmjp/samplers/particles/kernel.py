@@ -30,6 +30,7 @@ from .glides import Glides
 
 # No likelihood makes up for a log prior ratio below this, and its rates may overflow, so it gets no filter.
 HOPELESS = -1e15
+OVERFLOWING = 1e100  # a parameter past this, as a vague prior proposes, may make valid rates infinite
 UNSCREENED_SHARE = 0.15
 STUCK = 40.0  # times the mean stay of a chain, and at least a fiftieth of its draws
 POPULATION_STEPS = 8  # a sweep, for each parameter that only shapes the priors of others
@@ -196,9 +197,10 @@ class ParticleKernel(AbstractKernel):
         accepted = streams.uniform(streams.branch(seed, ACCEPT), groups * local) < chances
         position = jnp.where(self._by_entry(accepted), proposed, state.position)
         position = self._population_steps(streams.branch(seed, POPULATION), position)
+        extreme = jnp.any(jnp.hstack([False, *(jnp.abs(values[name]) > OVERFLOWING for name in space.names)]))
         status = (
             flag(Status.INVALID, found.invalid & (accepted | fresh))
-            | flag(Status.INVALID_PROPOSAL, found.invalid & ~accepted & ~fresh)
+            | flag(Status.INVALID_PROPOSAL, found.invalid & ~accepted & ~fresh & ~extreme)
             | flag(Status.CAPPED, accepted & (found.most_steps > self.filter.cap))
         )
         earlier: Any = state.path

@@ -177,6 +177,8 @@ class Mover:
             )
         to_cell_end, reactions = crossing.end - window.end + walk.left, list(self.blocks)
         tilts = [self._tilts(*own, window, to_cell_end) for own in zip(reactions, due, rates, strict=False)]
+        if thinning is None and crossing.steering.halts is not None:
+            tilts = _hastened(crossing.steering.halts, rates, tilts)
         if thinning is not None and thinning.probing:
             reactions, tilts = [*reactions, np.array([len(self.tilts)])], [*tilts, jnp.ones_like(rates[-1])]
         proposed = [rate * tilt for rate, tilt in zip(rates, tilts, strict=True)]
@@ -277,6 +279,16 @@ class _Thinning:
         return summed(
             [*(jnp.where(spent, rates.unseen[i], 0.0) for i, spent in self.spent.items()), *rates.seen]
         )
+
+
+def _hastened(halts: Bool[Array, ""], rates: list[Array], tilts: list[Array]) -> list[Array]:
+    """A path that must come to a halt loses nothing by getting there early, so it never slows down in all.
+
+    Spread over the whole stretch, its events would seldom end early, and such a path would get a huge weight.
+    """
+    tilted = summed([rate * tilt for rate, tilt in zip(rates, tilts, strict=True)])
+    haste = jnp.where(halts & (tilted > 0), jnp.maximum(summed(rates) / tilted, 1), 1.0)
+    return [haste * tilt for tilt in tilts]
 
 
 def _wait(bits: Array) -> Array:

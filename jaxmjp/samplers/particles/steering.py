@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..._core.loops import at, put
 from ..._core.tables import total
@@ -48,6 +48,7 @@ class Steering(NamedTuple):
     tilts: Float[Array, "*cell reaction"]
     gains: Float[Array, "*cell reaction axis"]
     pace: Pace | None
+    halts: Bool[Array, "*cell"] | None  # exact data say that nothing can fire by the end of the stretch
 
     def tilts_for(self, states: Float[Array, "axis lane"]) -> Float[Array, "reaction lane"]:
         push = total(self.gains.T[:, :, None] * (states - self.begins[:, None])[:, None])
@@ -58,7 +59,9 @@ def steering_of(subject: Subject, pins: Pins, guide: Guide) -> Steering:
     begins, ends = finite(guide.path.begins, 1.0), finite(guide.path.ends, 1.0)
     tilts = jnp.clip(finite(guide.path.firings / guide.exposures, 1.0), 1 / MOST_TILT, MOST_TILT)
     pace = _pace(subject, pins, guide) if pins.reactions else None
-    return Steering(begins, (begins + ends) / 2, tilts, finite(guide.gains), pace)
+    return Steering(
+        begins, (begins + ends) / 2, tilts, finite(guide.gains), pace, _halts(subject, pins, ends)
+    )
 
 
 def twist(guide: Guide, cell: Array, states: Float[Array, "axis lane"]) -> Float[Array, " lane"]:
@@ -70,6 +73,17 @@ def twist(guide: Guide, cell: Array, states: Float[Array, "axis lane"]) -> Float
     )
     drop, trusted = total(pulls * offsets) / 2, TRUSTED_DROP + len(offsets) / 2
     return finite(rise - jnp.where(drop < trusted, drop, 2 * jnp.sqrt(drop * trusted) - trusted))
+
+
+def _halts(subject: Subject, pins: Pins, ends: Float[Array, "cell axis"]) -> Bool[Array, " cell"] | None:
+    target, stretches = subject.target, pins.stretches
+    reactions = np.array([r for r in target.hidden if r not in target.model.scheduled], int)
+    needs = target.model.needs[reactions]
+    if not (len(reactions) and set(reactions) <= set(pins.reactions) and needs.any(axis=1).all()):
+        return None
+    needs = np.pad(needs, ((0, 0), (0, subject.axes.tracked - needs.shape[1])))[:, subject.axes.indices]
+    lacking = (ends[stretches.last][:, None] < needs - 0.5).any(axis=2)
+    return (lacking & (stretches.solved | stretches.drawn)[:, reactions]).all(axis=1)[pins.of_cell]
 
 
 def _pace(subject: Subject, pins: Pins, guide: Guide) -> Pace:

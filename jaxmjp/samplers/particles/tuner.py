@@ -32,6 +32,8 @@ HOPELESS_VARIANCE = 8.0  # of the log-likelihood, with the most particles
 DEAREST_SWEEP = 3e9  # in nanoseconds; the number of particles never goes past this cost
 # The tails of a posterior are noisier than its bulk, and the tail of the weights heavier than a lognormal's.
 VARIANCE_MARGIN = 1.5
+# More particles make a chain stick less, so a draw may cost this many times the least, which is a flat one.
+INSURANCE = 1.2
 # In sweeps, over all chains.
 ROUNDS = (128, 256, 512, 768, 1024, 2048, 4096)
 CALIBRATION_SWEEPS, CHEAP_CALIBRATION_SWEEPS = 48, 192
@@ -191,8 +193,8 @@ class ParticleTuner:
         events = np.max(self.plan.events + np.asarray(records.events))
         if (total := self.plan.events.sum()) > MAX_EVENTS:
             raise too_many_events(total)
-        fineness = 4 if groups * events > MANY_EVENTS else 1
-        shape = groups, bucket(1.15 * events + 10 * np.sqrt(events) + 40, steps_per_doubling=fineness)
+        spare, fineness = (1.15, 4) if groups * events > MANY_EVENTS else (1.6, 1)
+        shape = groups, bucket(spare * events + 10 * np.sqrt(events) + 40, steps_per_doubling=fineness)
         initial, start, axes = (
             group_tables.known_initial(self.target),
             group_tables.starts(self.target),
@@ -225,14 +227,15 @@ class ParticleTuner:
         return np.maximum(particles, HALF_BATCH_COST) * self.plan.particle_nanoseconds
 
     def _best_number(self) -> int:
-        """The cheapest for an effective draw, if the variance falls as one over it."""
+        """The most that give about the cheapest effective draw, if the variance falls as one over them."""
         numbers = LANES * np.unique(np.round(np.geomspace(1, MOST_PARTICLES / LANES, 60))).astype(int)
         numbers = np.union1d(self.fewest, numbers)
         fixed = self.sweep_nanoseconds - self._filter_nanoseconds(self.particles)
         sweeps = [
             noise.sweeps_per_draw(VARIANCE_MARGIN * self.variance * self.particles / n) + 0.5 for n in numbers
         ]
-        return int(numbers[np.argmin((fixed + self._filter_nanoseconds(numbers)) * sweeps)])
+        costs = (fixed + self._filter_nanoseconds(numbers)) * sweeps
+        return int(numbers[costs <= INSURANCE * costs.min()].max())
 
     def _explore(self, sweeps: int) -> Routine[Trace]:
         """Run on, and fit the proposal to the later part of everything so far."""

@@ -30,7 +30,7 @@ BURST_PERIODS = {1: 80, 2: 32}  # by the number of axes: with more walls, paths 
 GOOD_JUMP_RATE = 0.4
 
 # The ESS that the last round must reach: more where sweeps are cheap, up to these nanoseconds.
-ENOUGH_ESS = {1e7: 100, 1e8: 80, np.inf: 45}
+ENOUGH_ESS = {3e5: 170, 1e7: 100, 1e8: 80, np.inf: 45}
 LONG_ROUND = 768  # sweeps; chains that need this many settle for half
 MOST_OUTSIDE = 0.02  # of sweeps; a stretch outside the tube is held, and so pins the parameters
 MOST_WIDENING = 1.25  # in one round; more than the noise of the fit means that the walls were in the way
