@@ -44,6 +44,7 @@ HALF_BATCH_COST, LONG_PATH = 12, 2.5e5  # the latter in nanoseconds
 MOST_JOINT = 12  # with more entries in a position, pooled parameters move group by group only
 MANY_EVENTS = 5000  # with fewer, a path's spare room costs less than compiling for each size
 MOST_SCREENING = 200
+SCREENING_DOUBT = 1.4  # it must promise so many times cheaper draws, since it gains less than foretold
 TAIL_SLOWING = 0.75  # in a long tail proposals fare worse than on average, and it decides the ESS
 GLIDE_SHARES = 0.1, 0.85  # of the proposals, if glides do worse than the others, and if better
 GLIDE_RENEWAL = 0.8  # of a draw, by a glide that is accepted
@@ -231,11 +232,13 @@ class ParticleTuner:
         numbers = LANES * np.unique(np.round(np.geomspace(1, MOST_PARTICLES / LANES, 60))).astype(int)
         numbers = np.union1d(self.fewest, numbers)
         fixed = self.sweep_nanoseconds - self._filter_nanoseconds(self.particles)
+        unscreened = self._proposal_nanoseconds
         sweeps = [
             noise.sweeps_per_draw(VARIANCE_MARGIN * self.variance * self.particles / n) + 0.5 for n in numbers
         ]
-        costs = (fixed + self._filter_nanoseconds(numbers)) * sweeps
-        return int(numbers[costs <= INSURANCE * costs.min()].max())
+        costs, bare = ((own + self._filter_nanoseconds(numbers)) * sweeps for own in (fixed, unscreened))
+        # Insurance is priced without screening, or each would make the other look cheaper.
+        return int(max(numbers[costs.argmin()], numbers[bare <= INSURANCE * bare.min()].max()))
 
     def _explore(self, sweeps: int) -> Routine[Trace]:
         """Run on, and fit the proposal to the later part of everything so far."""
@@ -265,6 +268,7 @@ class ParticleTuner:
         guides = np.where(lengths, SCREENING_PASSES * (1 + (1 - UNSCREENED_SHARE) * (lengths + 1)), 1)
         costs = guides * self._proposal_nanoseconds + self._filter_nanoseconds(self.particles)
         times = 2 / (chances * noise.acceptance(min(self.variance, 4))) - 1
+        costs[0] /= SCREENING_DOUBT
         self.screening = int(np.argmin(costs * times)) if len(self.joint) else 0
 
     def _settled(self) -> bool:
