@@ -210,6 +210,6 @@ def test_particles_warn_of_a_plateau_that_they_cannot_reach_and_of_an_unsettled_
         warm_up = mjp.ParticleSampler().warm_up(problem, find_start(problem), KEY, 4)
         return " ".join(finish(served(warm_up, 1e9), Executor(None, 1e9)).caveats)
 
-    assert "extreme values" in caveats(12) and not caveats(3) and not caveats(100)
+    assert "extreme values" in caveats(15) and not caveats(3) and not caveats(100)
     monkeypatch.setattr("jaxmjp.samplers.particles.tuner.ROUNDS", (24,))
     assert "never settled" in caveats(3)

@@ -76,7 +76,8 @@ def assert_exact_for_any_guide(problem, point, log_likelihood, error=0.6, runs=4
 def test_on_every_kind_of_data(name):
     case = CASES[name]
     error = 0.2 if name == "lotka_volterra" else 0.6  # more leaves its estimates too noisy to judge
-    assert_exact_for_any_guide(case.problem, case.point, case.log_likelihood(case.point), error)
+    runs = 20_000 if name in ("birth_death", "groups") else 4000  # a scrambled guide is noisy at a capacity
+    assert_exact_for_any_guide(case.problem, case.point, case.log_likelihood(case.point), error, runs)
 
 
 def seasonal_outbreak(data, seen=None, bound=None):
