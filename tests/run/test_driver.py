@@ -165,12 +165,20 @@ def test_a_checkpoint_that_does_not_fit_is_refused_and_left(tmp_path, change, me
 
 
 @pytest.mark.stack
-def test_a_checkpoint_of_format_version_1_resumes(tmp_path):
-    path = shutil.copy(HERE / "checkpoint-version-1.npz", tmp_path)
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_checkpoint_of_each_format_version_resumes(tmp_path, version):
+    path = shutil.copy(HERE / f"checkpoint-version-{version}.npz", tmp_path)
     stored = np.load(path)["positions"]
     posterior = run(checkpoint=path)
     assert posterior.positions.shape[1] == 200 > stored.shape[1]
     np.testing.assert_array_equal(posterior.positions[:, : stored.shape[1]], stored)
+
+
+def test_a_posterior_of_format_version_2_is_extended():
+    stored = mjp.load_posterior(HERE / "posterior-version-2.npz")
+    longer = mjp.extend(stored, draws=8, progress=False)
+    assert longer.draws["mu"].shape == (4, 24) and np.isfinite(longer.draws["mu"]).all()
+    np.testing.assert_array_equal(longer.positions[:, :16], stored.positions)
 
 
 def test_a_resumed_run_gives_the_draws_asked_for_and_loses_none(tmp_path):
