@@ -51,18 +51,22 @@ def test_against_a_capacity_few_particles_and_the_guide_suffice():
     assert np.var(found) < 0.5 and abs(guessed - exact_log_likelihood()) < 1
 
 
-def test_an_extinction_that_is_seen_late_has_even_weights():
+def test_an_outbreak_that_is_seen_to_be_over_may_end_early():
+    beta, gamma = 0.018, 2.9
     problem = mjp.Problem(
-        mjp.Model.parse("death: X -> @ mu * X * (X + 1) / 8"),
-        initial={"X": 8},
-        parameters={"mu": 1.0},
-        observations=mjp.StateObservations([40.0], {"X": [0]}),
+        mjp.models.sir(),
+        initial={"S": 97, "I": 8, "R": 0},
+        parameters={"beta": beta, "gamma": gamma},
+        observations=mjp.StateObservations([1.0], {"S": [83], "I": [0]}),
     )
-    rates = np.arange(9.0) * np.arange(1, 10) / 8
-    exact = np.log(linalg.expm(40 * (np.diag(rates[1:], -1) - np.diag(rates)))[8, 0])
-    found = estimates(Plan(find_modes(problem.target, 0)).filter(16), 2000)[1]
-    assert_unbiased(found, exact)
-    assert np.var(found) < 0.1
+    # A state is the numbers of infections, up to 14, and of removals, up to 22.
+    infections, removals = np.divmod(np.arange(15 * 23), 23)
+    ill = np.maximum(8 + infections - removals, 0)
+    infecting, removing = beta * (97 - infections) * ill, gamma * ill
+    generator = np.diag(infecting[:-23], 23) + np.diag(removing[:-1], 1) - np.diag(infecting + removing)
+    found = estimates(Plan(find_modes(problem.target, 0)).filter(16), 4000)[1]
+    assert_unbiased(found, np.log(linalg.expm(generator)[0, -1]))
+    assert np.var(found) < 0.2  # events that are spread over the whole interval give 0.26
 
 
 def test_proposals_that_overflow_are_not_called_invalid():
