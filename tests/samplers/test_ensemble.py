@@ -32,3 +32,8 @@ def test_every_step_keeps_the_weights(weights):
 @given(st.floats(1e-3, 1e3))
 def test_one_proposal_follows_the_metropolis_rule(ratio):
     assert abs(chances(np.array([1.0, ratio]), 0)[0, 1] - min(1, ratio)) <= 1 / POINTS
+
+
+def test_a_burst_leaves_a_member_that_holds_under_half_of_the_weight():
+    weights = np.array([0.4, *[0.6 / (MEMBERS - 1)] * (MEMBERS - 1)])
+    assert chances(weights, 0)[-1, 0] == 0

@@ -23,14 +23,17 @@ def tour(
     """The members that a chain at member 0 visits in `proposals` steps; later entries repeat the last.
 
     Members share a circle in proportion to their weights. The chain starts at a uniform point of its own
-    arc, and each step turns by 1 / (proposals + 1) of the circle. A turn keeps the uniform distribution, so
-    every visit has the right one. With one proposal this is the Metropolis rule.
+    arc, and visits each point that is a multiple of 1 / (proposals + 1) of the circle away. A turn keeps the
+    uniform distribution, so every visit has the right one. With one proposal this is the Metropolis rule.
     """
     size = len(log_weights)
     weights = jnp.exp(log_weights - log_weights.max())
     ends = (weights * np.tri(size)).sum(axis=1)
     steps = jnp.minimum(jnp.arange(1, size), proposals)
-    points = uniform * weights[0] + ends[-1] * (steps / (proposals + 1))
+    # It ends opposite its start. Ending next to it, a heavy member would begin burst after burst.
+    half = proposals // 2
+    turns = jnp.where(steps <= half, steps, proposals + 1 + half - steps)
+    points = uniform * weights[0] + ends[-1] * (turns / (proposals + 1))
     points = jnp.where(points < ends[-1], points, points - ends[-1])
     # The last member with weight whose arc begins at or before the point: rounding cannot pick one without.
     reached = (weights > 0) & (jnp.pad(ends[:-1], (1, 0)) <= points[:, None])

@@ -26,7 +26,7 @@ LEAST_INFLATION, FIRST_INFLATION, MOST_INFLATION = 1.05, 1.2, 3.0
 PINNING = 0.9
 INFLATION_GAIN = 0.25  # the odds are noisy and answer steeply to Ω, so a round corrects only this power
 # A slab costs more to set up than this many epochs, so sparse data get them whatever the pinning.
-CHEAP_EPOCHS_PER_SLAB = 2.5
+CHEAP_EPOCHS_PER_SLAB = 9.0
 # The cap on the integral of Ω, as a multiple of its usual value plus what a nearly empty path needs.
 CAP, CAP_OFFSET = 2.5, 50
 MOST_SPARE_EPOCHS = 20_000  # past this, growing the buffer on overflow is cheaper than holding it ready
