@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import os
 from pathlib import Path
 
@@ -7,6 +8,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 jax.config.update("jax_enable_x64", True)
+# JAX's caches keep millions of objects alive, which every full collection would walk.
+gc.set_threshold(100_000, 10, 100)
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Tests that start a process share the support modules with it.
 os.environ["PYTHONPATH"] = os.pathsep.join(

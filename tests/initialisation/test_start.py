@@ -69,7 +69,7 @@ def times_of(problem, state, reaction):
     ]
 
 
-QUICK = ("unknown_start", "pooled")
+QUICK = ("unknown_start",)
 
 
 @pytest.mark.parametrize(

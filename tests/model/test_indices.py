@@ -89,7 +89,7 @@ def test_a_stay_in_stages_is_erlang_with_the_same_mean():
     assert found == pytest.approx(stats.binom.logpmf(2, 3, first) + stats.binom.logpmf(1, 2, second / first))
 
 
-@pytest.mark.parametrize("interpolation", ["step", "linear"])
+@pytest.mark.parametrize("interpolation", ["step", pytest.param("linear", marks=pytest.mark.slow)])
 def test_an_unknown_function_of_time_has_the_likelihood_of_its_integral(interpolation):
     curve = mjp.Covariate([1, 0, 2], "exp(level[week])", interpolation)
     model = mjp.Model.parse("arrive: -> X @ k", covariates={"k": curve}, indices={"week": 3})

@@ -18,6 +18,7 @@ ROOT = Path(__file__).resolve().parents[2]
 README = ROOT / "README.md"
 MANUAL = [ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 SLOW_PAGES = (
+    "CONTRIBUTING",
     "batches",
     "evidence",
     "interventions",
@@ -26,6 +27,7 @@ SLOW_PAGES = (
     "multi-state",
     "paper",
     "particles",
+    "results",
     "structure",
 )
 PROBLEM_FILES = sorted(ROOT.glob("examples/*.toml"))

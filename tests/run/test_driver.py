@@ -127,6 +127,7 @@ def test_ctrl_c_keeps_the_draws_so_far(monkeypatch, tmp_path):
     assert_same(run(checkpoint=tmp_path / "run"), expected)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_identical_draws(tmp_path):
     options = {"draws": 3000, "thin": 10, "checkpoint": str(tmp_path / "run")}
     script = f"import conftest, test_driver; test_driver.run(**{options!r})"

@@ -36,9 +36,11 @@ def forbid_warm_up(monkeypatch):
     [
         pytest.param(None, marks=pytest.mark.stack),
         mjp.ParticleSampler(),
-        mjp.SummedSampler(),
-        mjp.BlockSampler(),
-        mjp.PathGibbs(mjp.PoissonCounts(), OwnBridges(), warm_up_sweeps=16),
+        pytest.param(mjp.SummedSampler(), marks=pytest.mark.slow),
+        pytest.param(mjp.BlockSampler(), marks=pytest.mark.slow),
+        pytest.param(
+            mjp.PathGibbs(mjp.PoissonCounts(), OwnBridges(), warm_up_sweeps=16), marks=pytest.mark.slow
+        ),
     ],
     ids=lambda sampler: type(sampler).__name__,
 )

@@ -55,7 +55,7 @@ def test_the_tube(name):
     assert_sampled(name, SAMPLERS["tube"])
 
 
-@pytest.mark.parametrize("name", cases("pens"))
+@pytest.mark.parametrize("name", cases())
 def test_particles(name):
     assert_sampled(name, SAMPLERS["particles"])
 

@@ -54,7 +54,6 @@ FURTHER = [
     ("random_initial", "integrals", "gamma"),
     ("fixed_rates", "integrals", "none"),
 ]
-QUICK = [("reported_events", "rao_teh", "partition")]
 SLOW = pytest.mark.slow
 
 
@@ -121,13 +120,8 @@ def test_through_sample(name, kernel, scheme):
     assert_matches(run(case, KERNELS[kernel], SCHEMES[scheme](case.problem)), case)
 
 
-@pytest.mark.parametrize(
-    ("name", "kernel", "scheme"),
-    [
-        pytest.param(*row, marks=() if row in QUICK else SLOW)
-        for row in itertools.product(KINDS, KERNELS, SCHEMES)
-    ],
-)
+@SLOW
+@pytest.mark.parametrize(("name", "kernel", "scheme"), list(itertools.product(KINDS, KERNELS, SCHEMES)))
 def test_contract(name, kernel, scheme):
     case = CASES[name]
     assert_matches(run_halves(case, KERNELS[kernel], SCHEMES[scheme](case.problem)), case)

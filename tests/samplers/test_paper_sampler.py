@@ -128,7 +128,9 @@ def test_a_dominating_rate_that_fails_later_is_reported():
     ("name", "kernel", "scheme", "block_room"),
     [
         ("lotka_volterra", mjp.IntegratedRates(), mjp.Bridges(side_by_side=True), 48),
-        ("reported_events", mjp.CompensatingTimes(), mjp.Partition(lag=2), None),
+        pytest.param(
+            "reported_events", mjp.CompensatingTimes(), mjp.Partition(lag=2), None, marks=pytest.mark.slow
+        ),
     ],
 )
 def test_a_sweep_lowers_for_cuda(name, kernel, scheme, block_room):

@@ -96,6 +96,7 @@ def test_each_kind_of_parameter_has_its_conditional():
         assert_density(draws[name], grid, by_hand(**POINT | {name: grid}), name)
 
 
+@pytest.mark.slow
 def test_pooled_parameters_and_padding():
     target = mjp.Problem(
         mjp.Model.parse(QUEUE),

@@ -119,7 +119,9 @@ def test_a_cohorts_results_follow_each_subject():
         posterior.states(["2020-01-02"], 7)
 
 
-@pytest.mark.parametrize(("design", "group"), [(cohort, 7), (households, "b"), (snapshots, 1)])
+@pytest.mark.parametrize(
+    ("design", "group"), [(cohort, 7), pytest.param(households, "b", marks=pytest.mark.slow), (snapshots, 1)]
+)
 def test_a_posterior_is_drawn_exported_and_saved(design, group, tmp_path):
     posterior = fitted(design)
     for figure in (mjp.plots.states(posterior, group=group), mjp.plots.predictive(posterior, key=KEY)):

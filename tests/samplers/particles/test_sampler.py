@@ -50,7 +50,7 @@ def test_rates_and_paths_match_the_oracle(name):
 
 
 @pytest.mark.stack
-@pytest.mark.parametrize(("screening", "scale"), [(0, 3), (3, 2)])
+@pytest.mark.parametrize(("screening", "scale"), [pytest.param(0, 3, marks=pytest.mark.slow), (3, 2)])
 def test_a_guide_that_is_wrong_on_purpose_biases_nothing(screening, scale):
     """One pass from a path with several times the counts is far off, for the screen as for the particles.
 
