@@ -34,20 +34,42 @@ KINDS = {"removals": sir, "cases": weekly_cases}
 MOST_DISTINCT = 1000  # more outbreaks repeat these, since simulating takes a third as long as fitting
 
 
+def timed_on_host() -> list[float]:
+    """Gets the processor's seconds for each laying out of a data set, and each judging of its fit."""
+    seconds = []
+
+    def timed(method):
+        def call(*arguments):
+            began, result = time.thread_time(), method(*arguments)
+            seconds.append(time.thread_time() - began)
+            return result
+
+        return call
+
+    if hasattr(mjp, "FitPlan"):
+        from jaxmjp.run.buckets import Bucket
+
+        mjp.FitPlan._arrays, Bucket._judged = timed(mjp.FitPlan._arrays), timed(Bucket._judged)
+    return seconds
+
+
 def fit(kind: str, count: int, at_once: int) -> dict[str, float]:
     jax.config.update("jax_enable_x64", True)
     began = time.perf_counter()
     distinct = [KINDS[kind](30 + 37 * seed % 71, seed) for seed in range(min(count, MOST_DISTINCT))]
     problems = [distinct[index % len(distinct)] for index in range(count)]
     simulated, compiled = time.perf_counter(), compile_seconds()
+    on_host, processor = timed_on_host(), time.process_time()
     fits = mjp.sample_many(
         problems, key=jax.random.key(0), draws=200, target_ess=200, at_once=at_once, progress=False
     )
-    fitted = time.perf_counter()
+    fitted, processor = time.perf_counter(), time.process_time() - processor
     return {
         "simulating s": simulated - began,
         "fitting s": fitted - simulated,
         "of which compile s": compile_seconds() - compiled,
+        "host ms each": 1e3 * sum(on_host) / count,
+        "host share": sum(on_host) / processor,
         "least ESS": float(fits.summary()["ess"].min(skipna=False)),
         "failed": len(fits.failures),
         "pure fits": sum("pure fit" in posterior.sampler for posterior in fits.values()),

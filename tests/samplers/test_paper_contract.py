@@ -34,7 +34,7 @@ SCHEMES = {
 }
 KINDS = ("sir", "reported_events", "noisy_incidence")
 
-# These and `QUICK` run by default: each kernel, each scheme and each kind of data.
+# Between them, these and `FURTHER` have each kernel, each scheme and each kind of data.
 SUBSET = [
     pytest.param("seasonal", "integrals", "bridges", marks=pytest.mark.stack),
 ]
