@@ -4,7 +4,7 @@ from typing import Any
 
 from .._core.errors import InputError
 from ..model.expansion import in_place
-from ..model.indices import Indices, Key, read_indices
+from ..model.indices import Indices, Key, Scope, read_indices
 from ..model.names import head_of
 from .data_blocks import SOURCE_KEYS, Tables, columns_for
 from .section import NAME, TABLE, Kind, Section
@@ -29,17 +29,30 @@ def array_or_value(name: str, entry: Any, heading: str, tables: Tables, indices:
         return entry
     section = Section(entry, f"for {name} in [{heading}]", _ARRAY_KEYS)
     with in_place(f"[{heading}], {name}"):
-        key, table = Key.read(name, indices), tables.chosen(section)[0]
+        key = Key.read(name, indices)
         if not key.variables:
             raise InputError(f'a table needs the name\'s indices, as in "{key.head}[age]".')
         if "by" not in section and "column" not in section and len(key.variables) == 2:
-            return _matrix(table, section.get("rows", 1))
+            width = len(Scope(indices).labels(key.variables[1][1]))
+            return _matrix(tables.chosen(_as_matrix(section, tables, width))[0], section.get("rows", 1))
+        table = tables.chosen(section)[0]
         if "by" in section:
             columns = columns_for(key, section, table)
         else:
             columns = [table.labels(section.get("rows", index)) for _, index in key.variables]
         values = table.numbers(section.get("column", head_of(name))).tolist()
         return _once(zip(zip(*columns, strict=True), values, strict=True))
+
+
+def _as_matrix(section: Section, tables: Tables, width: int) -> Section:
+    """Labels that are numbers would pass for a row of data, or for the row names that R and pandas add."""
+
+    def with_default(**setting: Any) -> Section:
+        return Section(setting | section.content, section.place, _ARRAY_KEYS)
+
+    if not any((table := tables.whole(section)).headers):
+        section = with_default(header_row=table._grid.rows[0].number)
+    return with_default(row_names=False) if len(tables.whole(section).headers) == width else section
 
 
 def _matrix(table: Table, rows: str | int) -> dict[tuple[str, ...], float]:

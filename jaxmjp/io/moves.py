@@ -7,7 +7,7 @@ from ..model.expansion import in_place
 from ..model.move import Move
 from .data_blocks import SOURCE_KEYS, Tables, labels_by
 from .section import LIST, MOMENT, NAME, TABLE, TEXT, VALUE, Kind, Section
-from .table import read_table
+from .table import Table, read_table
 
 _AMOUNT = Kind((*VALUE.types, list), "a number, a list of them, or text in quotation marks")
 _KEYS = {
@@ -49,6 +49,11 @@ def _from_table(section: Section, tables: Tables) -> dict[str, Any]:
     for key, amount in parts.items():
         if isinstance(amount, list):
             raise InputError(f"With a file, {key} {section.place} is a column or one value, and no list.")
-        if isinstance(amount, str) and (key == "number" or amount in table.headers):
+        if isinstance(amount, str) and (key == "number" or _heads_a_column(amount, table)):
             parts[key] = table.numbers(amount)
     return {"times": table._column(section["time"]).times(), "by": labels_by(section, table), **parts}
+
+
+def _heads_a_column(text: str, table: Table) -> bool:
+    """Headers match in any case and spacing, by which the formula `a - b` would match the header `a_b`."""
+    return text in table.headers or (text.isidentifier() and table._find(text, table.headers) is not None)

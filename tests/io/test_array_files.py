@@ -95,6 +95,30 @@ def test_a_wrong_table_is_refused_by_place(tmp_path, changes, message):
         mjp.load_problem(written(tmp_path, **changes))
 
 
+@pytest.mark.parametrize(
+    "matrix",
+    [
+        "town,1,2\n1,5,6\n2,7,8\n",
+        ",2,1\n2,8,7\n1,6,5\n",
+        '"","1","2"\n"1",5,6\n"2",7,8\n',
+        ",town,1,2\n0,1,5,6\n1,2,7,8\n",
+        "Trips a day\n\nfrom;1;2\n1;5;6\n2;7;8\n",
+    ],
+)
+def test_the_labels_of_a_matrix_may_be_numbers(tmp_path, matrix):
+    (tmp_path / "flow.csv").write_text(matrix)
+    (tmp_path / "seen.csv").write_text("day,n\n1,3\n")
+    (tmp_path / "p.toml").write_text("""
+        reactions = "move[i in town, j in town if i != j]: X[i] -> X[j] @ flow[i, j] * X[i]"
+        indices = { town = 2 }
+        initial = { X = 2 }
+        parameters = { "flow[town, town]" = { file = "flow.csv" } }
+        observations = [{ kind = "states", file = "seen.csv", time = "day", columns = { n = "X[1]" } }]
+    """)
+    fixed = mjp.load_problem(tmp_path / "p.toml").target.space.fixed
+    assert (fixed["flow[1, 2]"], fixed["flow[2, 1]"]) == (6, 7)
+
+
 def test_simulated_files_find_their_tables_and_replace_none(source, tmp_path):
     simulated, _ = mjp.simulate_data(source.problem, {"beta": [1, 2], "level": 1.0}, key=KEY)
     write_simulated(source, simulated, tmp_path)

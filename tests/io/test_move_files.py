@@ -73,6 +73,12 @@ def test_a_file_gives_the_schedule_and_its_description_builds_it_again(tmp_path)
     assert rebuild(describe(problem)).model.species[-2:] == ("V[hill]", "V[dale]")
 
 
+def test_a_share_names_its_column_in_any_case(tmp_path):
+    path = write(tmp_path, 'number = "head"', 'share = "part_sold"')
+    (tmp_path / "trades.csv").write_text("date,from,to,Part Sold,kind\n2024-03-01,dale,hill,0.25,sale\n")
+    assert mjp.load_problem(path).model.schedule.columns[3][0] == 0.25
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
