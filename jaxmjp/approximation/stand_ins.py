@@ -7,6 +7,7 @@ negative binomial and gamma noise.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,6 +31,8 @@ SPARE_COUNT, FEW_COUNTS = 0.1, 3.0  # soften the curvature of a count that falls
 # Their densities hold at any real state, and say more of the noise's own parameters than a normal would.
 _SMOOTH = (dist.Poisson, dist.GammaPoisson, dist.ZeroInflatedPoisson, dist.StudentT, dist.Cauchy)
 _COUNTS = (dist.Poisson, dist.GammaPoisson, dist.BinomialProbs, dist.BinomialLogits, dist.BetaBinomial)
+# Traced once for the halves of a pass, and for each program that holds one: with many labels that is slow.
+_relaxed_rates = eqx.filter_jit(relaxed_rates, inline=True)
 
 
 def flows(
@@ -37,7 +40,7 @@ def flows(
 ) -> Float[Array, "2 reaction"]:
     """The rates of unseen and of seen firings. An invalid one counts as zero."""
     tracked = axes.as_tracked(state)
-    rates = relaxed_rates(target.model, t, tracked, parameters, blurred=True)
+    rates = _relaxed_rates(target.model, jnp.asarray(t, float), tracked, parameters, blurred=True)
     seen = jnp.array([target.seen_probability(r, t, tracked, parameters) for r in range(len(rates))], float)
     return jnp.stack([rates * (1 - seen), rates * seen])
 

@@ -58,9 +58,9 @@ def measure(
     target: Target, t: Array, tracked: Float[Array, " tracked"], parameters: Values, key: PRNGKeyArray
 ) -> Float[Array, " column"]:
     """One row of every column, NaN where its distribution is invalid."""
-    parameters = target.model.with_covariates(t, parameters)
+    parameters, counts = target.model.with_covariates(t, parameters), list(tracked)
     keyed = zip(target.columns, jax.random.split(key, len(target.columns)), strict=True)
-    return jnp.array([_draw(c.formula, t, c.named(tracked), parameters, k) for c, k in keyed], float)
+    return jnp.array([_draw(c.formula, t, c.named(counts), parameters, k) for c, k in keyed], float)
 
 
 def table_columns(

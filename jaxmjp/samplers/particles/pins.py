@@ -19,6 +19,7 @@ from ..._core.buffers import bucket, stack, take
 from ..._core.jax_internals import Program
 from ...approximation.axes import Axes
 from ...approximation.cells import Cells, trimmed
+from ...model.formula import as_floats
 from ...problem import group_tables
 from ...problem.observations.record import Column
 from ...problem.target import Target
@@ -170,9 +171,9 @@ def _linear_form(target: Target, axes: Axes, column: Column) -> Float[np.ndarray
         return np.array([[np.nan]])
 
     def value(group: Any, *state: Any) -> Array:
-        return column.formula.over(
-            0.0, column.named(axes.as_tracked(state)), space.of_group(space.fixed, group)
-        )
+        tracked = axes.as_tracked(state)
+        read = {name: as_floats(tracked[index]) for name, index in column.reads if name in usage.state}
+        return column.formula.over(0.0, read, space.of_group(space.fixed, group))
 
     if not Program(lambda *state: value(0, *state), *[0.0] * len(axes)).is_affine():
         return np.array([[np.nan]])
