@@ -208,6 +208,8 @@ def ranks(
     fits = mjp.sample_many(problems, key=jax.random.key(seed + 1), pure=pure, **options)
     if fits.failures:
         raise SystemExit(f"{len(fits.failures)} fits failed, such as: {next(iter(fits.failures.values()))}")
+    if pure:  # a problem that the plan cannot take, or whose pure fit fails, goes the host's way
+        print(f"{sum('pure fit' in fit.sampler for fit in fits.values())} of {count} are pure fits", end="; ")
     found = {name: [] for name in truths[0]}
     for truth, fit in zip(truths, fits.values(), strict=True):
         draws = scalars(fit.draws) | {design.species: fit.states([design.time], first)[design.species]}
