@@ -32,7 +32,7 @@ SPARE_COUNT, FEW_COUNTS = 0.1, 3.0  # soften the curvature of a count that falls
 _SMOOTH = (dist.Poisson, dist.GammaPoisson, dist.ZeroInflatedPoisson, dist.StudentT, dist.Cauchy)
 _COUNTS = (dist.Poisson, dist.GammaPoisson, dist.BinomialProbs, dist.BinomialLogits, dist.BetaBinomial)
 # Traced once for the halves of a pass, and for each program that holds one: with many labels that is slow.
-_relaxed_rates = eqx.filter_jit(relaxed_rates, inline=True)
+_relaxed_rates = eqx.filter_jit(relaxed_rates, inline=True)  # pyright: ignore[reportCallIssue]
 
 
 def flows(
