@@ -97,6 +97,7 @@ def test_only_a_problem_that_fails_or_is_unlike_goes_the_hosts_way():
 
 
 def test_an_interrupted_batch_loses_no_finished_fit(tmp_path):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background begins by ignoring it
     folder, note = tmp_path / "batch", batch._Batch._note
 
     def interrupting(self, index, outcome):
