@@ -12,17 +12,10 @@ import jax
 from datasets import named
 from measuring import report, timed_fit, use_one_core
 
-import jaxmjp as mjp
+from jaxmjp.cli.commands import SAMPLERS
 
 DEFAULT = [f"{family}_{size}" for family in ("birth_death", "sir") for size in (50, 200, 1000)]
 DEFAULT += ["lotka_volterra_20", "lotka_volterra_50"]
-SAMPLERS = {
-    "auto": None,
-    "tube": mjp.TubeSampler(),
-    "particles": mjp.ParticleSampler(),
-    "summed": mjp.SummedSampler(),
-    "blocks": mjp.BlockSampler(),
-}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
@@ -34,5 +27,5 @@ if __name__ == "__main__":
     use_one_core()
     jax.config.update("jax_enable_x64", True)
     for name, sampler in itertools.product(arguments.problems, arguments.samplers):
-        options = {"draws": arguments.draws, "sampler": SAMPLERS[sampler]}
+        options = {"draws": arguments.draws, "sampler": SAMPLERS[sampler]()}
         report(f"{name}, {sampler}", timed_fit(named(name, arguments.seed), arguments.seed, **options))
