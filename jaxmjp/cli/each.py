@@ -43,7 +43,7 @@ def _contents(column: str, content: dict[str, Any], tables: Tables) -> Iterator[
                 block["columns"][header] = block["columns"].pop(column)
             yield header, own
         return
-    long = [block for block in blocks if _has(tables.whole(block), column)]
+    long = [block for block in blocks if tables.whole(block)._has(column)]
     if not long:
         raise InputError(
             f"--each {column}: no table of observations has that column, and no block lists it under "
@@ -52,7 +52,7 @@ def _contents(column: str, content: dict[str, Any], tables: Tables) -> Iterator[
     labels = dict.fromkeys(
         label for block in long for label in tables.chosen(block)[0].labels(column).tolist()
     )
-    labelled = [_has(_table_of(source, tables), column) for source in _sources(content)]
+    labelled = [_table_of(source, tables)._has(column) for source in _sources(content)]
     for label in labels:
         own = copy.deepcopy(content)
         for source, has_labels in zip(_sources(own), labelled, strict=True):
@@ -81,10 +81,6 @@ def _sources(content: dict[str, Any]) -> list[dict[str, Any]]:
 def _table_of(source: dict[str, Any], tables: Tables) -> Table:
     reading = {key: value for key, value in source.items() if key in ("file", *READER_KEYS)}
     return tables.whole(Section(reading, f"beside file = {source['file']!r}", SOURCE_KEYS))
-
-
-def _has(table: Table, column: str) -> bool:
-    return table._find(column, table.headers) is not None
 
 
 def _narrowed(source: dict[str, Any], column: str, label: str) -> dict[str, Any]:

@@ -56,4 +56,4 @@ def _from_table(section: Section, tables: Tables) -> dict[str, Any]:
 
 def _heads_a_column(text: str, table: Table) -> bool:
     """Headers match in any case and spacing, by which the formula `a - b` would match the header `a_b`."""
-    return text in table.headers or (text.isidentifier() and table._find(text, table.headers) is not None)
+    return text in table.headers or (text.isidentifier() and table._has(text))

@@ -194,6 +194,9 @@ class Table:
             table,
         )
 
+    def _has(self, header: str) -> bool:
+        return self._find(header, self.headers) is not None
+
     def _find(self, column: str | int, headers: Sequence[str]) -> int | None:
         name = tidy(str(column))
         for simplify in (str, str.casefold, _bare) if isinstance(column, str) else ():

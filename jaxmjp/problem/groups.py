@@ -154,7 +154,7 @@ class _FileColumns:
         self.table, self.name, self.headers = table, table._grid.name, tuple(filter(None, table.headers))
 
     def has(self, name: str) -> bool:
-        return self.table._find(name, self.table.headers) is not None
+        return self.table._has(name)
 
     def row_number(self, row: int) -> int:
         return self.table._grid.rows[row].number
