@@ -63,9 +63,9 @@ def first_cells(target: Target, turns: Sequence[Float[np.ndarray, " turn"]]) -> 
         lengths = np.diff(coarse.times(start - target.unknown_start * span / 4))
         share = np.maximum(lengths / lengths.sum(), 1 / np.count_nonzero(lengths)) if lengths.any() else 0
         parts = np.where(lengths > 0, np.ceil(wanted * share), 1).astype(int)
-        within = [1 - np.linspace(1, 0, count + 1)[1:] ** GRADING for count in parts]
-        places = np.concatenate([[0.0], *(cell + ends for cell, ends in enumerate(within))])
-        groups.append(_cut(coarse, places))
+        cell = np.repeat(np.arange(len(parts)), parts)
+        to_come = (parts.cumsum()[cell] - 1 - np.arange(len(cell))) / parts[cell]
+        groups.append(_cut(coarse, np.append(0.0, cell + 1 - to_come**GRADING)))
     return _stacked(groups, _room(groups))
 
 
