@@ -29,7 +29,7 @@ from .method import AbstractMethod
 from .mixing import is_stuck, mixing_of, plain_ess
 from .result import FitResult, FitStatus, Lengths
 
-ROUND_DRAWS, LEAST_ROUND, SHORT_ROUND = 128, 16, 48  # over all chains; in each chain; over all chains
+LEAST_ROUND, SHORT_ROUND = 16, 48  # draws in each chain; over all chains
 ROUND_ESS, SETTLED_ESS = 40.0, 20.0  # that a round is thinned for, and that the last must reach
 THINNING_MARGIN = 1.15
 MOST_THIN = 64  # past this a data set would hold up its batch, and is better fitted by itself
@@ -77,7 +77,8 @@ def may_mix(lengths: Lengths) -> bool:
 def working_bytes(task: Task) -> float:
     """Roughly. The paths and draws that are kept, of which the loop holds a few copies, outweigh the rest."""
     (chains, draws, *_), method = task.lengths, task.method
-    paths = max(task.lengths.kept, ROUND_DRAWS // chains) * method.capacity * method.target.groups
+    in_rounds = method.round_draws // chains * any(own.paths for own in method.rounds)
+    paths = max(task.lengths.kept, in_rounds, 1) * method.capacity * method.target.groups
     return COPIES * chains * (BYTES_PER_EVENT * paths + 8 * draws * (len(task.scales) + 10))
 
 
@@ -128,7 +129,7 @@ class _Chains:
         self.tops = tops
         self.method, self.lengths, self.peak, self.key = task.method, task.lengths, peak, key
         chains, self.rounds = task.lengths.chains, len(task.method.rounds)
-        self.whole = max(LONGEST_BURST * (ROUND_DRAWS // chains // LONGEST_BURST), LEAST_ROUND)
+        self.whole = max(LONGEST_BURST * (task.method.round_draws // chains // LONGEST_BURST), LEAST_ROUND)
         self.short = max(SHORT_ROUND // chains, LONGEST_BURST)
 
     def nothing_kept(self, states: State) -> _Kept:
@@ -160,7 +161,8 @@ class _Chains:
         draws, keep_every, since_kept = jnp.array(schedule, jnp.int32)[
             jnp.minimum(run.number, self.rounds + 1)
         ]
-        kernel = self.method.kernel(self.peak, run.tuning, _proposal(run.mean, run.covariance), run.number)
+        proposal = _proposal(run.mean, run.covariance, self.method.wide)
+        kernel = self.method.kernel(self.peak, run.tuning, proposal, run.number)
         room = max(lengths.kept, self.whole // 2 * any(own.paths for own in rounds), 1)
 
         def of_chain(chain: Array, state: State) -> Chunk:
@@ -276,10 +278,10 @@ def _blended(
     return mean + share * shift, (1 - share) * covariance + share * spread
 
 
-def _proposal(mean: Float[Array, " size"], covariance: Float[Array, "size size"]) -> Proposal:
+def _proposal(mean: Float[Array, " size"], covariance: Float[Array, "size size"], wide: float) -> Proposal:
     """The standard one, moved and stretched."""
     unit, root = np.eye(len(mean)), jnp.linalg.cholesky(covariance)
-    standard = Proposal(0 * unit[0], unit, independent=INDEPENDENT)
+    standard = Proposal(0 * unit[0], unit, independent=INDEPENDENT, wide=wide)
     inverse = jax.scipy.linalg.solve_triangular(root, unit, lower=True)
     return eqx.tree_at(
         lambda proposal: (proposal.means, proposal.roots, proposal.inverse_roots, proposal.log_heights),

@@ -32,7 +32,13 @@ class AbstractMethod(eqx.Module):
     target: eqx.AbstractVar[Target]
     capacity: eqx.AbstractVar[int]  # of a path
     rounds: eqx.AbstractClassVar[tuple[Round, ...]]
+    round_draws: ClassVar[int] = 128  # in a whole round, over all chains
     limits: ClassVar[Status] = Status.CAPPED | Status.REPLAY_MISMATCH  # of which `sample` would warn
+
+    @property
+    def wide(self) -> float:
+        """The share of wide proposals. Without them a run could miss a long tail, and report a high ESS."""
+        return 0.25
 
     @abstractmethod
     def first_footing(self, position: Float[Array, " size"]) -> Any:

@@ -1,5 +1,6 @@
 """The summed-out likelihood within a pure fit. All data sets get the walls that the largest one needs."""
 
+import contextlib
 import dataclasses
 from collections.abc import Iterable
 from typing import Any, ClassVar
@@ -13,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 from .._core import streams
 from .._core.buffers import bucket
 from .._core.errors import InputError
+from .._core.status import Status
 from ..model.formula import Values
 from ..paths.state import State
 from ..problem.definition import Problem
@@ -20,18 +22,20 @@ from ..problem.group_tables import starts
 from ..problem.target import Target
 from ..samplers.adaptation.proposal import Proposal
 from ..samplers.summed.kernel import SummedKernel
+from ..samplers.summed.tuner import wide_share
 from ..summed.backward import audit
 from ..summed.batches import Batches
 from ..summed.knots import knots_of, windows_of
 from ..summed.listing import Listing, listing_of
 from ..summed.peaks import Footing
-from ..summed.settling import settle
+from ..summed.settling import settle, total_of
 from ..summed.states import StateList
 from .climbing import Peak
 from .method import AbstractMethod, Round, empty_paths, for_chains
 from .padding import padded
 
-WALL_REACH = 3.5  # in sds: the walls must hold this far from the pilot's mode, along each principal axis
+# The walls must hold a chain on the pilot, whose proposals have so many times the sds at its mode.
+TRIAL_SWEEPS, TRIAL_WIDENING = 4000, 2.0
 SPARE_JUMPS = 2  # the room in a path, over the usual number
 
 
@@ -41,6 +45,11 @@ class Summed(AbstractMethod):
     inner_walls: Float[np.ndarray, " count"]
     capacity: int = eqx.field(static=True)
     rounds: ClassVar = (Round(),) * 2
+    round_draws: ClassVar = 512
+
+    @property
+    def wide(self) -> float:
+        return wide_share(self.target.space.size)
 
     def first_footing(self, position: Float[Array, " size"]) -> None:
         return None
@@ -66,14 +75,17 @@ class SummedPlanner:
         target, self.knots = pilot.target, knots
         footing = Footing(pilot, listing_of(target), 0)
         peak = footing.peaks()[0]
-        variances, axes = np.linalg.eigh(peak.covariance)
-        offsets = WALL_REACH * (axes * np.sqrt(variances)).T
-        points = [footing.point(peak.position + offset) for offset in (*offsets, *-offsets)]
-        listing = footing.listing
-        for point in points:  # one at a time, since `settle` stops at a point that is invalid
-            listing = settle(target, listing, [point])[0]
+        point = footing.point(peak.position)
+        listing, [found] = settle(target, footing.listing, [point])
+        density = total_of(listing, found) + footing.log_prior(peak.position)
+        proposal = Proposal(peak.position, TRIAL_WIDENING**2 * peak.covariance, independent=0.5, wide=0.5)
+        kernel = SummedKernel(target, listing, listing.inner_walls, proposal, 0)
+        with contextlib.suppress(InputError):  # from a list that is too long
+            while np.any(kernel.listing.walled) and _meets_walls(kernel, peak.position, np.asarray(density)):
+                kernel = kernel.grown()
+        listing = kernel.listing
         self.walls, self.position, self.description = listing.walls, peak.position, listing.describe(target)
-        self.rate = _usual_rate(target, listing, footing.point(peak.position))
+        self.rate = _usual_rate(target, listing, point)
         self.sizes, self.band, self.capacity = None, 1, 1
         for own in targets:
             try:
@@ -123,6 +135,18 @@ class SummedPlanner:
 
 def knot_count(target: Target) -> int:
     return knots_of(target, windows_of(target)).times.shape[1]
+
+
+@eqx.filter_jit
+def _meets_walls(kernel: SummedKernel, position: Float[np.ndarray, " size"], density: Any) -> Bool[Array, ""]:
+    def sweep(carry: tuple[State, Array]) -> tuple[State, Array]:
+        state, info = kernel._sweep(jax.random.key(carry[0].sweep), carry[0])
+        return state, info.status & int(Status.BOX_OVERFLOW) != 0
+
+    first = kernel._drafted(State(position, None, jnp.int32(0), density))  # type: ignore
+    return jax.lax.while_loop(
+        lambda carry: ~carry[1] & (carry[0].sweep < TRIAL_SWEEPS), sweep, (first, jnp.array(False))
+    )[1]
 
 
 def _usual_rate(target: Target, listing: Listing, values: Values) -> float:

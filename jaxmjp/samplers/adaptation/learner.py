@@ -62,7 +62,9 @@ class Learner:
         """Whether a parameter with a vague prior is spread so widely that it may reach the prior's tail."""
         return bool((self.warp.vague & (self.variances > WIDE_PEAK**2)).any())
 
-    def proposal(self, entries: Int[np.ndarray, " entry"], step: float, independent: float) -> Proposal:
+    def proposal(
+        self, entries: Int[np.ndarray, " entry"], step: float, independent: float, least_wide: float = 0.0
+    ) -> Proposal:
         return Proposal(
             self.means[:, entries],
             self.covariances[:, entries[:, None], entries],
@@ -71,7 +73,7 @@ class Learner:
             self.warp.part(entries),
             (1 - EVEN_SHARE) * self.shares + EVEN_SHARE / len(self.shares),
             self._pulls(entries),
-            WIDE_SHARE * self.tails,
+            max(WIDE_SHARE * self.tails, least_wide),
         )
 
     def learn(

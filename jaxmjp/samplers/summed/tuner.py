@@ -39,6 +39,14 @@ def listing_to_sample(target: Target) -> Listing | None:
     return preferred_listing(target, POOLED_PASSES if target.space.pooled_names else 1)
 
 
+def wide_share(size: int) -> float:
+    """Of the proposals. Snapshots often leave a long, bent ridge, whose far end warm-up does not see.
+
+    Among many parameters a wide draw would seldom find it.
+    """
+    return 1.8 / max(size, 3)
+
+
 class SummedTuner:
     def __init__(self, outset: Outset, listing: Listing, key: PRNGKeyArray, chains: int):
         outset.show("finding a start")
@@ -76,7 +84,8 @@ class SummedTuner:
 
     def kernel(self, independent: float | None = None) -> SummedKernel:
         learner, entries = self._learner(), np.arange(self.target.space.size)
-        return self._with(learner.proposal(entries, learner.step, independent or learner.independent))
+        wide = wide_share(len(entries)) * learner.trusted
+        return self._with(learner.proposal(entries, learner.step, independent or learner.independent, wide))
 
     def run(self, kernel: SummedKernel, sweeps: int) -> Routine[Trace]:
         """`sweeps` are over all chains."""
