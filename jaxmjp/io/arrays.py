@@ -50,6 +50,9 @@ def _as_matrix(section: Section, tables: Tables, width: int) -> Section:
     def with_default(**setting: Any) -> Section:
         return Section(setting | section.content, section.place, _ARRAY_KEYS)
 
+    rows = tables.rows(section)
+    if {len(row.cells) for row in rows[1:]} == {width + 1} and len(rows[0].cells) == width:  # R's write.table
+        return with_default(header_row=rows[0].number, names=["", *rows[0].cells], row_names=False)
     if not any((table := tables.whole(section)).headers):
         section = with_default(header_row=table._grid.rows[0].number)
     return with_default(row_names=False) if len(tables.whole(section).headers) == width else section

@@ -26,6 +26,7 @@ from ..problem.observations.blocks import (
 )
 from ..problem.observations.strata import by_stratum
 from ..problem.observations.value_sets import split_sets
+from .grid import Row, file_grid
 from .row_filter import chosen_rows
 from .section import FLAG, LIST, MOMENT, NAME, TABLE, TEXT, VALUE, WHOLE, Kind, Section
 from .table import Table, read_table
@@ -68,6 +69,11 @@ class Tables:
         if key not in self._read:
             self._read[key] = read_table(beside(self.folder, section["file"]), **section.pick(READER_KEYS))
         return self._read[key]
+
+    def rows(self, section: Section) -> list[Row]:
+        """As they stand in the file, with any titles and header."""
+        settings = map(section.content.get, ("delimiter", "encoding", "sheet"))
+        return file_grid(beside(self.folder, section["file"]), *settings).rows
 
     def chosen(self, section: Section) -> tuple[Table, np.ndarray | None]:
         """The rows that pass its `where`, and their places among all the rows."""

@@ -34,6 +34,8 @@ def find_layout(
         rows = _without_footnotes([row for row in rows if _trimmed(row.cells) != headers])
     if not rows and not headers:
         raise InputError(f"{grid.name} is empty.")
+    if names and len(names) == len(headers) + 1 and row_names is False and _is_short(headers, rows):
+        headers = list(names)
     headers, rows = _without_row_names(grid, headers, rows, row_names)
     width = len(headers) or max(len(_trimmed(row.cells)) for row in rows)
     if width * len(rows) > MAX_CELLS:  # short rows are about to be padded
@@ -159,17 +161,21 @@ def _without_footnotes(rows: list[Row]) -> list[Row]:
     return rows[:end]
 
 
+def _is_short(headers: list[str], rows: list[Row]) -> bool:
+    return (
+        bool(headers and rows)
+        and all(len(row.cells) == len(headers) + 1 for row in rows)
+        and any(row.cells[-1] for row in rows)
+    )
+
+
 def _without_row_names(
     grid: CellGrid, headers: list[str], rows: list[Row], row_names: bool | None
 ) -> tuple[list[str], list[Row]]:
     """R writes row names under an empty header or under none; pandas writes its index under an empty one."""
     first = [row.cells[0] for row in rows]
     counted = bool(rows) and any(first == [str(n + base) for n in range(len(rows))] for base in (0, 1))
-    is_short = (
-        bool(headers and rows)
-        and all(len(row.cells) == len(headers) + 1 for row in rows)
-        and any(row.cells[-1] for row in rows)
-    )
+    is_short = _is_short(headers, rows)
     if row_names is None and is_short:
         if not counted or first[0] == "0" or any(is_word(row.cells[-1]) for row in rows):
             raise InputError(

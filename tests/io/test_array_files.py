@@ -101,6 +101,8 @@ def test_a_wrong_table_is_refused_by_place(tmp_path, changes, message):
         "town,1,2\n1,5,6\n2,7,8\n",
         ",2,1\n2,8,7\n1,6,5\n",
         '"","1","2"\n"1",5,6\n"2",7,8\n',
+        '"1" "2"\n"1" 5 6\n"2" 7 8\n',
+        "2,1\n2,8,7\n1,6,5\n",
         ",town,1,2\n0,1,5,6\n1,2,7,8\n",
         "Trips a day\n\nfrom;1;2\n1;5;6\n2;7;8\n",
     ],
@@ -117,6 +119,20 @@ def test_the_labels_of_a_matrix_may_be_numbers(tmp_path, matrix):
     """)
     fixed = mjp.load_problem(tmp_path / "p.toml").target.space.fixed
     assert (fixed["flow[1, 2]"], fixed["flow[2, 1]"]) == (6, 7)
+
+
+def test_the_header_of_a_matrix_may_be_one_name_short(tmp_path):
+    (tmp_path / "flow.txt").write_text('"west" "east"\n"east" 6 5\n"west" 8 7\n')
+    (tmp_path / "seen.csv").write_text("day,n\n1,3\n")
+    (tmp_path / "p.toml").write_text("""
+        reactions = "move[i in town, j in town if i != j]: X[i] -> X[j] @ flow[i, j] * X[i]"
+        indices = { town = ["east", "west"] }
+        initial = { X = 2 }
+        parameters = { "flow[town, town]" = { file = "flow.txt" } }
+        observations = [{ kind = "states", file = "seen.csv", time = "day", columns = { n = "X[east]" } }]
+    """)
+    fixed = mjp.load_problem(tmp_path / "p.toml").target.space.fixed
+    assert (fixed["flow[east, west]"], fixed["flow[west, east]"]) == (6, 7)
 
 
 def test_simulated_files_find_their_tables_and_replace_none(source, tmp_path):
