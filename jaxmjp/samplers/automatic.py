@@ -30,6 +30,7 @@ CHEAP_DRAW = 1e6  # by the tube; no rival is worth compiling
 GUIDED_SWEEPS_PER_DRAW = 1.1
 PILOT_MARGIN = 5.0  # particles need three sweeps for a draw at best, and must then repay their compilation
 SEEN_EVENTS_PENALTY = 3.0  # their weights have heavy tails there, which the pilot does not show
+MODES_PENALTY = 100.0  # a tube that holds several modes is far wider than the guess
 DEAREST_PARTICLES = 3e10  # for an effective draw
 MOST_GUESSED_CELLS = 3000  # in a box, with more than two axes; past this, the tube gets no pilot
 
@@ -60,8 +61,10 @@ class AutomaticSampler(AbstractSampler):
         tube_draw, tuner = guess * GUESS_PER_DRAW[min(rank, 2)], None
         cheap = DEAREST_TUBE if self.conditional else CHEAP_TUBE if rank == 1 else CHEAP_GUESS_WITH_AXES
         several = len(outset.landscape.modes) > 1
-        if (several or can_glide(outset.landscape)) and not self.conditional:
-            if (yield from rival.cost(DEAREST_PARTICLES)) < DEAREST_PARTICLES:
+        if ((glides := can_glide(outset.landscape)) or several) and not self.conditional:
+            # The guide may find a false top among few events, and no number of particles does well there.
+            bar = min(np.inf if glides else max(MODES_PENALTY * tube_draw, CHEAP_TUBE), DEAREST_PARTICLES)
+            if (yield from rival.cost(bar)) < bar:
                 reason = (
                     "the posterior has several modes"
                     if several

@@ -12,6 +12,7 @@ from scipy.special import logsumexp
 
 import jaxmjp as mjp
 from jaxmjp._core.streams import seed_of
+from jaxmjp.samplers import outset
 from jaxmjp.samplers.adaptation.proposal import WIDENING, Proposal
 from jaxmjp.samplers.outset import Outset, read_initial
 
@@ -132,3 +133,33 @@ def test_a_poorly_fitted_mixture_keeps_its_target(pulled, wide):
     np.testing.assert_allclose(
         np.exp(jax.vmap(proposal.log_density)(points)), 0.75 * parts[0] + 0.25 * parts[1]
     )
+
+
+@pytest.mark.slow
+def test_a_false_top_of_the_guide_does_not_send_a_small_outbreak_to_thousands_of_particles(monkeypatch):
+    removals = [0.385, 1.054, 1.108, 1.259, 3.263, 3.294, 3.978, 4.057, 4.489, 4.744, 4.778, 5.171, 5.226]
+    removals += [5.417, 5.708, 5.829, 5.954, 6.148, 6.232, 6.324, 6.446, 6.615, 7.029, 7.036, 8.329, 8.57]
+    problem = mjp.Problem(
+        mjp.models.sir(),
+        initial={"S": 31, "I": 1, "R": 0},
+        parameters={"beta": "Gamma(1, 0.001)", "gamma": "Gamma(1, 0.001)"},
+        observations=mjp.EventObservations(removals, "removal"),
+        start="unknown",
+        final={"I": 0},
+    )
+    options = {"key": jax.random.key(0), "draws": 500, "paths": 0, "progress": False}
+    plain, find = mjp.sample(problem, **options).summary(), outset.find_landscape
+
+    def with_false_top(*arguments):
+        surface, [mode, *_] = landscape = find(*arguments)
+        position = np.array([-2.49, 0.34, -1.07])
+        figures = surface.at(position, mode.peak.figures.path)[1]
+        false = mode._replace(peak=mode.peak._replace(position=position, figures=figures))
+        return landscape._replace(modes=[false, mode])
+
+    monkeypatch.setattr(outset, "find_landscape", with_false_top)
+    posterior = mjp.sample(problem, **options)
+    assert posterior.sampler.startswith("tube")
+    found = posterior.summary()
+    error = np.hypot(*(own["sd"] / np.sqrt(own["ess"]) for own in (plain, found)))
+    assert (abs(found["mean"] - plain["mean"]) < 4 * error).all()
