@@ -34,7 +34,7 @@ def array_or_value(name: str, entry: Any, heading: str, tables: Tables, indices:
             raise InputError(f'a table needs the name\'s indices, as in "{key.head}[age]".')
         if "by" not in section and "column" not in section and len(key.variables) == 2:
             width = len(Scope(indices).labels(key.variables[1][1]))
-            return _matrix(tables.chosen(_as_matrix(section, tables, width))[0], section.get("rows", 1))
+            return _matrix(tables.chosen(section, width)[0], section.get("rows", 1))
         table = tables.chosen(section)[0]
         if "by" in section:
             columns = columns_for(key, section, table)
@@ -42,20 +42,6 @@ def array_or_value(name: str, entry: Any, heading: str, tables: Tables, indices:
             columns = [table.labels(section.get("rows", index)) for _, index in key.variables]
         values = table.numbers(section.get("column", head_of(name))).tolist()
         return _once(zip(zip(*columns, strict=True), values, strict=True))
-
-
-def _as_matrix(section: Section, tables: Tables, width: int) -> Section:
-    """Labels that are numbers would pass for a row of data, or for the row names that R and pandas add."""
-
-    def with_default(**setting: Any) -> Section:
-        return Section(setting | section.content, section.place, _ARRAY_KEYS)
-
-    rows = tables.rows(section)
-    if {len(row.cells) for row in rows[1:]} == {width + 1} and len(rows[0].cells) == width:  # R's write.table
-        return with_default(header_row=rows[0].number, names=["", *rows[0].cells], row_names=False)
-    if not any((table := tables.whole(section)).headers):
-        section = with_default(header_row=table._grid.rows[0].number)
-    return with_default(row_names=False) if len(tables.whole(section).headers) == width else section
 
 
 def _matrix(table: Table, rows: str | int) -> dict[tuple[str, ...], float]:

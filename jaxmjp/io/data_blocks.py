@@ -26,10 +26,10 @@ from ..problem.observations.blocks import (
 )
 from ..problem.observations.strata import by_stratum
 from ..problem.observations.value_sets import split_sets
-from .grid import Row, file_grid
+from .layout import Layout
 from .row_filter import chosen_rows
 from .section import FLAG, LIST, MOMENT, NAME, TABLE, TEXT, VALUE, WHOLE, Kind, Section
-from .table import Table, read_table
+from .table import Table, read_table, table_in
 
 READER_KEYS = {
     **dict.fromkeys(["delimiter", "decimal", "date_format", "comment", "encoding"], TEXT),
@@ -64,20 +64,17 @@ class Tables:
     def __init__(self, folder: Path):
         self.folder, self._read = folder, dict[str, Table]()
 
-    def whole(self, section: Section) -> Table:
-        key = repr(section.pick(["file", *READER_KEYS]))
+    def whole(self, section: Section, matrix_width: int | None = None) -> Table:
+        key = repr((section.pick(["file", *READER_KEYS]), matrix_width))
         if key not in self._read:
-            self._read[key] = read_table(beside(self.folder, section["file"]), **section.pick(READER_KEYS))
+            layout = Layout(**section.pick(Layout._fields), matrix_width=matrix_width)
+            others = section.pick([name for name in READER_KEYS if name not in Layout._fields])
+            self._read[key] = table_in(beside(self.folder, section["file"]), layout, **others)
         return self._read[key]
 
-    def rows(self, section: Section) -> list[Row]:
-        """As they stand in the file, with any titles and header."""
-        settings = map(section.content.get, ("delimiter", "encoding", "sheet"))
-        return file_grid(beside(self.folder, section["file"]), *settings).rows
-
-    def chosen(self, section: Section) -> tuple[Table, np.ndarray | None]:
+    def chosen(self, section: Section, matrix_width: int | None = None) -> tuple[Table, np.ndarray | None]:
         """The rows that pass its `where`, and their places among all the rows."""
-        table = self.whole(section)
+        table = self.whole(section, matrix_width)
         if "where" not in section:
             return table, None
         rows = chosen_rows(table, section["where"], section.place)

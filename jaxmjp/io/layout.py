@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from .._core.cells import MISSING, is_value, is_word
 from .._core.errors import InputError
@@ -19,14 +20,19 @@ _UNIT = re.compile(
 _SUMMARY = re.compile(r"((grand|sub)[- ]?)?(totals?|sum|mean|average|overall|all)\b.*", re.IGNORECASE)
 
 
-def find_layout(
-    grid: CellGrid,
-    names: Sequence[str] | None,
-    header_row: int | None,
-    row_names: bool | None,
-    comment: str | None,
-) -> tuple[list[str], list[Row]]:
+class Layout(NamedTuple):
+    """What is known beforehand. A matrix has `matrix_width` columns of values, beside one of labels."""
+
+    names: Sequence[str] | None = None
+    header_row: int | None = None
+    row_names: bool | None = None
+    comment: str | None = None
+    matrix_width: int | None = None
+
+
+def find_layout(grid: CellGrid, layout: Layout) -> tuple[list[str], list[Row]]:
     """The headers ("" where there is none), and the data rows, all of that width."""
+    names, header_row, row_names, comment, matrix_width = layout
     if grid.headers is not None:
         headers, rows = grid.headers, grid.rows
     else:
@@ -34,8 +40,11 @@ def find_layout(
         rows = _without_footnotes([row for row in rows if _trimmed(row.cells) != headers])
     if not rows and not headers:
         raise InputError(f"{grid.name} is empty.")
-    if names and len(names) == len(headers) + 1 and row_names is False and _is_short(headers, rows):
-        headers = list(names)
+    # A matrix's labels may be numbers, and so pass for a row of data, or for the row names of R and pandas.
+    if matrix_width and not (headers or names) and header_row is None:
+        headers, rows = _trimmed(rows[0].cells), rows[1:]
+    if matrix_width and not row_names and len(headers) + _is_short(headers, rows) == matrix_width + 1:
+        headers, row_names = [""] * _is_short(headers, rows) + headers, False
     headers, rows = _without_row_names(grid, headers, rows, row_names)
     width = len(headers) or max(len(_trimmed(row.cells)) for row in rows)
     if width * len(rows) > MAX_CELLS:  # short rows are about to be padded
@@ -204,6 +213,6 @@ def _rectangular(grid: CellGrid, rows: list[Row], width: int) -> list[Row]:
         warnings.warn(
             f"{grid.name}, row {short[0].number} has {len(short[0].cells)} cells of {width}. "
             "The last cells of such rows are read as missing.",
-            stacklevel=4,
+            stacklevel=5,
         )
     return [Row(row.number, (row.cells + [""] * width)[:width]) for row in rows]

@@ -17,7 +17,7 @@ from .._core.columns import DAY_ZERO, CellColumn
 from .._core.dates import DATE_ORDERS, WEEK_SYSTEMS, has_directive, lacks_year
 from .._core.errors import InputError, suggestion
 from .grid import CellGrid, Row, file_grid, memory_grid
-from .layout import find_layout, holds_units, is_summary
+from .layout import Layout, find_layout, holds_units, is_summary
 from .text import readings
 
 _DATE_FORMATS = (*DATE_ORDERS, *WEEK_SYSTEMS, *DAY_ZERO, "number")
@@ -67,6 +67,20 @@ def read_table(
         >>> table.numbers("cases").tolist()
         [4.0, nan]
     """
+    layout = Layout(names, header_row, row_names, comment)
+    return table_in(source, layout, delimiter, decimal, date_format, missing, encoding, sheet)
+
+
+def table_in(
+    source: str | PathLike[str] | Any,
+    layout: Layout,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    date_format: str | None = None,
+    missing: Sequence[str | float] | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+) -> "Table":
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal is "." or ",", not {decimal!r}.')
     if date_format not in (None, *_DATE_FORMATS) and "%" not in str(date_format):
@@ -79,7 +93,7 @@ def read_table(
         )
     is_file = isinstance(source, str | PathLike)
     grid = file_grid(Path(source), delimiter, encoding, sheet) if is_file else memory_grid(source)
-    headers, rows = find_layout(grid, names, header_row, row_names, comment)
+    headers, rows = find_layout(grid, layout)
     spellings = [missing] if isinstance(missing, str) else missing
     absent = MISSING if spellings is None else frozenset(["", *(str(cell).lower() for cell in spellings)])
     if date_format == "excel" and grid.counts_from_1904:
