@@ -77,7 +77,7 @@ def may_mix(lengths: Lengths) -> bool:
 def working_bytes(task: Task) -> float:
     """Roughly. The paths and draws that are kept, of which the loop holds a few copies, outweigh the rest."""
     (chains, draws, *_), method = task.lengths, task.method
-    in_rounds = method.round_draws // chains * any(own.paths for own in method.rounds)
+    in_rounds = method.round_draws // chains * method.learns_from_paths
     paths = max(task.lengths.kept, in_rounds, 1) * method.capacity * method.target.groups
     return COPIES * chains * (BYTES_PER_EVENT * paths + 8 * draws * (len(task.scales) + 10))
 
@@ -163,7 +163,7 @@ class _Chains:
         ]
         proposal = _proposal(run.mean, run.covariance, self.method.wide)
         kernel = self.method.kernel(self.peak, run.tuning, proposal, run.number)
-        room = max(lengths.kept, self.whole // 2 * any(own.paths for own in rounds), 1)
+        room = max(lengths.kept, self.whole // 2 * self.method.learns_from_paths, 1)
 
         def of_chain(chain: Array, state: State) -> Chunk:
             job = Job(kernel, state, self.key, chain, run.thin, keep_every, since_kept, draws)

@@ -36,6 +36,10 @@ class AbstractMethod(eqx.Module):
     limits: ClassVar[Status] = Status.CAPPED | Status.REPLAY_MISMATCH  # of which `sample` would warn
 
     @property
+    def learns_from_paths(self) -> bool:
+        return any(own.paths for own in self.rounds)
+
+    @property
     def wide(self) -> float:
         """The share of wide proposals. Without them a run could miss a long tail, and report a high ESS."""
         return 0.25
