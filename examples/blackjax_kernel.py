@@ -25,7 +25,7 @@ def run(chains=2, draws=1000):
         )[1]
 
     samples, status = jax.vmap(run_chain)(jax.random.split(jax.random.key(1), chains), states)
-    # A proposal that was refused for its cost is an ordinary rejection.
+    # A step near the cap on epochs is sound; only many of them would mean a missed tail.
     if fault := int(np.bitwise_or.reduce(np.ravel(status))) & ~mjp.Status.CAPPED:
         raise RuntimeError(f"A step failed: {mjp.Status(fault)!r}")
     return {name: samples[name] for name in ("beta", "gamma")}

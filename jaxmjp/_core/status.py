@@ -14,7 +14,7 @@ class Status(enum.IntFlag):
     BOX_OVERFLOW = 2  # a buffer of the kernel is too small; the driver asks for `grown()` and runs it again
     INVALID = 4  # a negative or NaN rate or weight, or a broken bound, under the current parameters
     INVALID_PROPOSAL = 8  # the same under proposed parameters, which were rejected
-    CAPPED = 16  # the tube rejected parameters that need too many events, or a particle passed its cap
+    CAPPED = 16  # the rates neared the tube's cap on epochs, or a particle passed its cap on steps
     REPLAY_MISMATCH = 32  # an accepted particle went another way when its path was simulated again
 
 

@@ -226,7 +226,7 @@ class _Chains:
         ).all()
         shares = kept.stats["outside"].mean(axis=1)
         strayed = (shares > MOST_OUTSIDE) & (shares * lengths.draws * run.thin >= LONG_STAY)
-        limited = flag(FitStatus.OVERFLOW, status & int(self.method.limits))
+        limited = flag(FitStatus.OVERFLOW, self.method.is_limited(kept.stats["status"]))
         limited |= flag(FitStatus.INVALID, status & int(Status.INVALID_PROPOSAL))
         limited |= flag(FitStatus.SEVERAL_MODES, _misses_any(kept.positions, self.tops))
         doubts = flag(FitStatus.POOR_MIXING, ~mixed)

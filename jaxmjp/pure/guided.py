@@ -111,6 +111,7 @@ class GuidedPlanner:
         self.position = pilot[0].modes[0].peak.position
         self.template, self.planner = plans[0].filter(max(particles, LANES)), PinPlanner(shape)
         self.events = float(max(plan.events.max() for plan in plans))  # unseen ones, in a group
+        self.events_and_spreads = np.array([(plan.events.max(), plan.events_spread) for plan in plans]).T
         self.cells = SPARE_CELLS * max(np.max(plan.cells.count) for plan in plans)  # type: ignore
         self.most_turns = 2 * max(len(t) for plan in plans for t in turning_times(plan.target, self.position))
         self.room = bucket(self.cells + stops + self.most_turns + 2, 32, steps_per_doubling=2)

@@ -33,7 +33,6 @@ class AbstractMethod(eqx.Module):
     capacity: eqx.AbstractVar[int]  # of a path
     rounds: eqx.AbstractClassVar[tuple[Round, ...]]
     round_draws: ClassVar[int] = 128  # in a whole round, over all chains
-    limits: ClassVar[Status] = Status.CAPPED | Status.REPLAY_MISMATCH  # of which `sample` would warn
 
     @property
     def learns_from_paths(self) -> bool:
@@ -43,6 +42,10 @@ class AbstractMethod(eqx.Module):
     def wide(self) -> float:
         """The share of wide proposals. Without them a run could miss a long tail, and report a high ESS."""
         return 0.25
+
+    def is_limited(self, status: Int[Array, "chain draw"]) -> Bool[Array, ""]:
+        """Whether the draws met a limit of which `sample` would warn."""
+        return (status & int(Status.CAPPED | Status.REPLAY_MISMATCH)).any()
 
     @abstractmethod
     def first_footing(self, position: Float[Array, " size"]) -> Any:

@@ -6,12 +6,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._core import streams
 from .._core.buffers import bucket, stack, take
 from .._core.loops import over, pick, select
-from .._core.status import Status
 from ..filtering.lattice import Lattice, free_lattice
 from ..paths.path import Path
 from ..paths.state import State
@@ -20,12 +19,12 @@ from ..problem.target import Target
 from ..samplers.adaptation.proposal import Proposal
 from ..samplers.base import LONGEST_BURST
 from ..samplers.chunk import Chunk
-from ..samplers.tube import fitting, tuner, warm_up
+from ..samplers.tube import cap, fitting, tuner, warm_up
 from ..samplers.tube.kernel import TubeKernel
 from ..samplers.tube.move import TubeMove
 from ..samplers.tube.placement import courses_of
 from ..samplers.tube.tube import LEAST_ROAMING_KNOTS, NO_ROW, Tube, TubeKnots
-from ..samplers.tube.walls import Extremes, largest_jumps, walls_around
+from ..samplers.tube.walls import Extremes, largest_jumps, wall_distance, walls_around
 from .climbing import Peak
 from .guided import AbstractGuided, GuidedPlanner
 from .method import Round, for_chains
@@ -40,6 +39,7 @@ class _Tuning(NamedTuple):
     tube: Tube
     inflation: Float[Array, ""]
     epochs: Float[Array, ""]
+    headroom: Float[Array, ""]
     bursts: Bool[Array, ""]
 
 
@@ -50,7 +50,9 @@ class Tubes(AbstractGuided):
     cells: int = eqx.field(static=True)
     slabs: int = eqx.field(static=True)
     rounds: ClassVar = (Round(paths=True),) * 3
-    limits: ClassVar = Status(0)  # the update given the path goes past the cap
+
+    def is_limited(self, status: Int[Array, "chain draw"]) -> Bool[Array, ""]:
+        return cap.share_near(status) > cap.MOST_NEAR
 
     def begin(self, seed: streams.Seed, peak: Peak, chains: int) -> tuple[_Tuning, State, Bool[Array, ""]]:
         paths, found = self._first_paths(seed, peak, chains)
@@ -60,7 +62,8 @@ class Tubes(AbstractGuided):
         epochs = (
             2.5 * free + 0.5 * paths.count.sum() / chains + 20
         )  # generous, since wide boxes bound loosely
-        tuning = _Tuning(tube, jnp.array(tuner.FIRST_INFLATION, float), epochs, jnp.array(False))
+        inflation, headroom = jnp.array([tuner.FIRST_INFLATION, cap.LEAST_HEADROOM])
+        tuning = _Tuning(tube, inflation, epochs, headroom, jnp.array(False))
         return tuning, State(for_chains(peak.position, chains), paths, jnp.zeros(chains, jnp.int32)), found
 
     def kernel(self, peak: Peak, tuning: _Tuning, proposal: Proposal, number: Array) -> TubeKernel:
@@ -71,7 +74,7 @@ class Tubes(AbstractGuided):
             proposal=proposal,
             group_proposal=stack([Proposal(np.zeros(0), np.zeros((0, 0)))]),
             inflation=tuning.inflation,
-            most_epochs=jnp.minimum(tuner.CAP * tuning.epochs + tuner.CAP_OFFSET, self.target.groups * room),
+            most_epochs=jnp.minimum(cap.cap_at(tuning.epochs, tuning.headroom), self.target.groups * room),
             roaming_cells=jnp.minimum(tuning.tube.window.prod(axis=1).max(), self.cells).astype(jnp.int32),
             moved=tuple(range(self.target.space.size)),
             cells=self.cells,
@@ -86,7 +89,7 @@ class Tubes(AbstractGuided):
     def learn(self, tuning: _Tuning, chunks: Chunk, number: Array) -> tuple[_Tuning, Bool[Array, ""]]:
         paths = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), chunks.paths)
         figures, knots = chunks.draws.means[2][0], tuning.tube.knots
-        distance = tuner.WALL_DISTANCE.get(self.lattice.rank, tuner.WALL_DISTANCE_WITH_MANY_AXES)
+        headroom = cap.headroom_for(figures.needed)
         bound = jnp.nanmedian(figures.epochs) / tuning.inflation
         odds = jnp.nanmean(figures.pinning) / jnp.maximum(_free_events(paths), 1)
         inflation = jnp.fmax(
@@ -95,13 +98,14 @@ class Tubes(AbstractGuided):
         )
         inflation = jnp.clip(inflation, tuner.LEAST_INFLATION, tuner.MOST_INFLATION)
         bursts = jnp.nanmean(figures.independent) > GOOD_JUMP_RATE
-        tuning = _Tuning(self._around(knots, paths, MARGIN, distance), inflation, inflation * bound, bursts)
+        tube = self._around(knots, paths, MARGIN, wall_distance(self.lattice.rank, headroom))
+        tuning = _Tuning(tube, inflation, inflation * bound, headroom, bursts)
         return tuning, jnp.isfinite(tuning.epochs)
 
     def _first_paths(self, seed: streams.Seed, peak: Peak, chains: int) -> tuple[Path, Bool[Array, ""]]:
         """With axes (chain, group). A chain that finds none takes another's."""
-        values, cap = self.target.space.constrain(peak.position), self.first_cap(peak)
-        usual, hopeful = self.filter_at(peak, FIRST_PARTICLES, cap), peak.log_density > -jnp.inf
+        values, most_steps = self.target.space.constrain(peak.position), self.first_cap(peak)
+        usual, hopeful = self.filter_at(peak, FIRST_PARTICLES, most_steps), peak.log_density > -jnp.inf
 
         def of_group(group: Array) -> tuple[Path, Array]:
             guide = pick(peak.footing, group)
@@ -109,7 +113,7 @@ class Tubes(AbstractGuided):
             def of_chain(chain: Array) -> tuple[Path, Array]:
                 def attempt(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
                     own = streams.branch(streams.branch(streams.branch(seed, group), chain), carry[0])
-                    many = self.filter_at(peak, jnp.where(carry[0], usual.room, FIRST_PARTICLES), cap)
+                    many = self.filter_at(peak, jnp.where(carry[0], usual.room, FIRST_PARTICLES), most_steps)
                     found = many.estimate(group, values, guide, own, True)
                     return carry[0] + 1, found.log_likelihood > -jnp.inf, found.recipe
 
@@ -144,7 +148,7 @@ class Tubes(AbstractGuided):
         rows = jnp.append(jnp.full(self.slabs, NO_ROW, jnp.int32), rows)
         return TubeKnots(times[order], rows[order], free + record.rows)
 
-    def _around(self, knots: TubeKnots, paths: Path, margin: Any, distance: float) -> Tube:
+    def _around(self, knots: TubeKnots, paths: Path, margin: Any, distance: Any) -> Tube:
         """`paths` have axes (sample, group)."""
         lattice, species = self.lattice, self.target.model.species
 
@@ -190,7 +194,8 @@ class TubePlanner:
         self.cells = bucket(width, 64, steps_per_doubling=2)
         free = 2 * (events + stops) / fitting.LEAST_EVENTS_PER_SLAB + LEAST_ROAMING_KNOTS
         self.slabs = bucket(shape.records.times.shape[1] + free, 16, steps_per_doubling=2)
-        epochs = tuner.CAP * (tuner.MOST_INFLATION * events + stops) + tuner.CAP_OFFSET
+        usual, spreads = guided.events_and_spreads
+        epochs = cap.cap_at(tuner.MOST_INFLATION * usual + stops, cap.headroom_at(spreads)).max()
         self.capacity = bucket(epochs + 6 * np.sqrt(epochs), 256, steps_per_doubling=2)
 
     def laid_out(self, target: Target) -> Tubes:

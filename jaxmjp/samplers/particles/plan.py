@@ -60,6 +60,14 @@ class Plan:
         )
 
     @property
+    def events_spread(self) -> float:
+        """The sd of the log of the unseen events, from that of the parameters about the heaviest mode."""
+        real = np.arange(self.cells.row.shape[1]) < np.asarray(self.cells.count)[:, None]
+        firings = self.paths.firings[0] * real[..., None]
+        slopes = np.einsum("gcr,gpcr->p", firings, self.drifts.firings[:, 0]) / max(firings.sum(), 1)
+        return float(np.sqrt(slopes @ self.modes[0].covariance @ slopes))
+
+    @property
     def guide_nanoseconds(self) -> float:
         return USUAL_PASSES * float(np.sum(self.cells.count)) * cell_nanoseconds(self.target)  # type: ignore
 

@@ -14,6 +14,7 @@ from ...paths.state import State
 from ...problem.target import Target
 from ..base import AbstractKernel, Burst, Info
 from ..rates import update_parameters
+from .cap import MOST_NEAR, share_near
 from .move import Request, TubeMove
 
 ONLY_ROAM = Request(roaming=True, proposals=0, independent=0.0)
@@ -45,6 +46,15 @@ class TubeKernel(AbstractKernel):
     def update_path(self, key: PRNGKeyArray, state: State) -> tuple[State, Info]:
         """A sweep that holds `state.position`: a Gibbs step for the path within a sampler of your own."""
         return self._sweeps(key, state, move_parameters=False)[:2]
+
+    def caveats(self, status: Int[np.ndarray, "chain draw"]) -> list[str]:
+        found = super().caveats(status)
+        if (near := share_near(status)) > MOST_NEAR:
+            found.append(
+                f"In {near:.1%} of draws the rates needed nearly as many events as the tube allows, so "
+                "faster ones are drawn too rarely. Bound the rates by their priors, or try ParticleSampler()."
+            )
+        return found
 
     def memory(self, capacity: int) -> float:
         return sum(move.memory(capacity) for move in (*self.moves, self.joint) if move is not None)

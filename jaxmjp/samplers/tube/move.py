@@ -25,6 +25,7 @@ from ...problem.parameters import START, ParameterSpace
 from ...problem.target import Target
 from ..adaptation.proposal import Proposal
 from ..base import Burst, Info
+from .cap import NEAR
 from .ensemble import Ensemble, Scores, together
 from .passes import Group, Passes, integral
 from .placement import Placement, place_boxes
@@ -32,11 +33,12 @@ from .tube import Tube
 
 
 class MoveFigures(NamedTuple):
-    """The chances of accepting each kind of proposal, the integral of Ω, and the pinning."""
+    """Each kind of proposal's chance, the integral of Ω with rivals and without, and the pinning."""
 
     walk: Float[Array | np.ndarray, "*draw"]
     independent: Float[Array | np.ndarray, "*draw"]
     epochs: Float[Array | np.ndarray, "*draw"]
+    needed: Float[Array | np.ndarray, "*draw"]
     pinning: Float[Array | np.ndarray, "*draw"]
 
 
@@ -118,7 +120,7 @@ class TubeMove(eqx.Module):
         members = self._members(proposal_seeds, target, state, request)
         values = _values(target.space, members)
         groups = Group(jnp.arange(target.groups), target.records, state.path, placements, values)
-        dominating = self._dominate(passes, groups, members)
+        dominating, needed = self._dominate(passes, groups, members)
         bounded = together(members.apart, jnp.isfinite(dominating.integrals), jnp.all)
         timelines = over(passes.timeline, epoch_seeds, groups, dominating.omegas, dominating.begins, bounded)
         overflow = (timelines.epochs.count > state.path.capacity).any()
@@ -137,13 +139,14 @@ class TubeMove(eqx.Module):
             | flag(Status.INVALID, jnp.isnan(scores.log_totals[:, 0]) | ~bounded)
             | flag(Status.INVALID, jnp.isnan(state.position))
             | flag(Status.INVALID_PROPOSAL, jnp.isnan(scores.log_totals[:, 1:]))
-            | flag(Status.CAPPED, members.plausible & ~dominating.rivals)
+            | flag(Status.CAPPED, members.plausible & (needed > NEAR * self.most_epochs))
         )
         chance = _chance_of_accepting(scores, members.proposals)
         figures = MoveFigures(
             walk=jnp.where(members.independent | members.apart, jnp.nan, chance),
             independent=jnp.where(members.independent & ~members.apart, chance, jnp.nan),
             epochs=jnp.where(request.roaming, jnp.nan, dominating.integrals.sum()),
+            needed=jnp.where(request.roaming, jnp.nan, needed),
             pinning=jnp.where(request.roaming | ~bounded.all(), jnp.nan, timelines.pinning.sum()),
         )
         info = Info(chance, placements.held.any() & ~request.roaming, status, figures)
@@ -179,7 +182,8 @@ class TubeMove(eqx.Module):
         plausible = (number > 0) & (number <= proposals) & together(apart, log_ratios > -jnp.inf, jnp.all)
         return _Members(positions, log_ratios, plausible, proposals, kinds[0], apart)
 
-    def _dominate(self, passes: Passes, groups: Group, members: _Members) -> _Dominating:
+    def _dominate(self, passes: Passes, groups: Group, members: _Members) -> tuple[_Dominating, Array]:
+        """And the integral that the current member would need alone."""
         bounds = over(lambda group: passes.bounds(group, members.proposals), groups)
         starts = groups.members[START]
 
@@ -194,7 +198,7 @@ class TubeMove(eqx.Module):
         # One wild proposal is dropped by itself. If the rest still pass the cap, nothing is proposed.
         alone = jax.vmap(jax.vmap(integral, (None, 0, 0)))(groups.placement, bounds, starts)
         rivals = members.plausible & within_cap(alone)
-        return dominating(rivals & within_cap(dominating(rivals).integrals)[:, None])
+        return dominating(rivals & within_cap(dominating(rivals).integrals)[:, None]), alone[:, 0].sum()
 
     def _propose(
         self,

@@ -1,6 +1,6 @@
 """What warm-up learns about one move, round by round: its tube, its dominating rate and its proposal.
 
-Every constant here bears on speed alone, since the move is exact whatever it is given.
+The move keeps the posterior whatever it is given. But see `cap` for the tail that a short run could miss.
 """
 
 import jax
@@ -15,9 +15,10 @@ from ...paths.state import State
 from ...problem import group_tables
 from ...problem.target import Target
 from ..adaptation.learner import Learner
-from . import fitting
+from . import cap, fitting
 from .move import MoveFigures, TubeMove
 from .spread import spread_of
+from .walls import wall_distance
 
 # Ω over the bound on the rates. Near 1 no virtual times are left, and each rise adds epochs to every pass.
 LEAST_INFLATION, FIRST_INFLATION, MOST_INFLATION = 1.05, 1.2, 3.0
@@ -27,13 +28,8 @@ PINNING = 0.9
 INFLATION_GAIN = 0.25  # the odds are noisy and answer steeply to Ω, so a round corrects only this power
 # A slab costs more to set up than this many epochs, so sparse data get them whatever the pinning.
 CHEAP_EPOCHS_PER_SLAB = 9.0
-# The cap on the integral of Ω, as a multiple of its usual value plus what a nearly empty path needs.
-CAP, CAP_OFFSET = 2.5, 50
 MOST_SPARE_EPOCHS = 20_000  # past this, growing the buffer on overflow is cheaper than holding it ready
 
-# In standard deviations, by the number of axes. A stay outside the tube is long, so it had better be rare;
-# but with many axes, distant walls multiply the cells.
-WALL_DISTANCE, WALL_DISTANCE_WITH_MANY_AXES = {1: 5.0, 2: 5.0}, 3.7
 FIRST_BOX_CELLS = 600  # a guess that is wrong anyway had better be cheap
 MOST_GUIDED_AXES, MOST_GUIDED_SIZE = 2, 12  # of a tube, and of a position, that start from the guide
 GUIDED_INDEPENDENT = 0.5  # the share of the first proposals
@@ -54,7 +50,7 @@ class Tuner:
         self.target, self.starts, self.lattice, self.moved = target, starts, lattice, moved
         self.records = jax.tree.map(np.asarray, target.records)
         self.capacities = group_tables.capacities(target)
-        self.inflation, self.guided = FIRST_INFLATION, False
+        self.inflation, self.headroom, self.guided = FIRST_INFLATION, cap.LEAST_HEADROOM, False
         paths = take(starts.path, np.sort(np.unique(starts.position, axis=0, return_index=True)[1]))
         self._count_events(paths)
         # A generous guess, since the first boxes are wide and so the first bounds loose.
@@ -130,7 +126,7 @@ class Tuner:
 
     @property
     def most_epochs(self) -> float:
-        return CAP * self.epochs + CAP_OFFSET
+        return cap.cap_at(self.epochs, self.headroom)
 
     @property
     def epoch_room(self) -> float:
@@ -182,12 +178,12 @@ class Tuner:
             cheap = CHEAP_EPOCHS_PER_SLAB * self._slabs / max(bound, 1)
             wanted = max(self.inflation * (odds / PINNING) ** INFLATION_GAIN, cheap)
             self.inflation = float(np.clip(wanted, LEAST_INFLATION, MOST_INFLATION))
-        self.epochs = self.inflation * bound
+        self.epochs, self.headroom = self.inflation * bound, round(float(cap.headroom_for(figures.needed)), 2)
 
     def _learn_tubes(self, paths: Path, margin: float) -> None:
         """Fit the tubes, and again after each shear of the axes that promises smaller boxes."""
         width, rank = self.width, self.lattice.rank
-        distance = WALL_DISTANCE.get(rank, WALL_DISTANCE_WITH_MANY_AXES)
+        distance = wall_distance(rank, np.asarray(self.headroom))
         for fits_left in reversed(range(rank)):
             self.tubes = fitting.fit_tubes(
                 self.lattice, self.records, self.capacities, paths, width, margin, distance

@@ -6,7 +6,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ...filtering.lattice import Lattice
+from .cap import LEAST_HEADROOM
 
+# In standard deviations. A stay outside the tube is long, so it had better be rare; but with more than two
+# axes, distant walls multiply the cells.
+LEAST_DISTANCE, MOST_DISTANCE, DISTANCE_WITH_MANY_AXES = 5.0, 8.0, 3.7
 COUNTER_REACH = 3  # a counter starts afresh at each row, so it has no time to stray far
 
 
@@ -19,6 +23,13 @@ class Extremes(NamedTuple):
     def walls(self, distance: Any) -> tuple[Any, Any]:
         """`distance` standard deviations beyond the mean extreme, and beyond every one that was seen."""
         return -_wall(-self.least, distance), _wall(self.most, distance)
+
+
+def wall_distance(rank: int, headroom: Float[Any, ""]) -> Any:
+    """Further where the rates are uncertain: the fastest paths stray most, and warm-up sees few."""
+    if rank > 2:
+        return DISTANCE_WITH_MANY_AXES
+    return headroom.__array_namespace__().minimum(LEAST_DISTANCE * headroom / LEAST_HEADROOM, MOST_DISTANCE)
 
 
 def walls_around(
