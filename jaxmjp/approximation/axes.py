@@ -31,7 +31,7 @@ class Axes:
     def as_tracked(self, state: Sequence[Any] | Array) -> list[Any]:
         """A count for each tracked quantity, with zeros for those that nothing reads."""
         counts = {int(index): state[axis] for axis, index in enumerate(self.indices)}
-        zero = jnp.zeros(jnp.shape(counts[self.indices[0]]))
+        zero = jnp.zeros(jnp.shape(counts[int(self.indices[0])]))
         return [counts.get(index, zero) for index in range(self.tracked)]
 
 

@@ -51,7 +51,7 @@ def mean_field(
     start, times = read_span(parameters, start, times, "`times`", single=True)
     check_first_move(model, start)
     states = _states(model, *jax.tree.map(as_leaf, (values, jnp.stack(counts), times.ravel(), start)))
-    if not is_traced(states) and not np.isfinite(states).all():
+    if not is_traced(states) and not np.isfinite(np.asarray(states)).all():
         raise SamplingError(
             f"The mean field could not be solved in {MAX_STEPS} steps: it explodes, is stiff, or has a "
             "negative or NaN rate. Check the parameters, or ask for a shorter span of time."

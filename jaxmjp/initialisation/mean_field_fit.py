@@ -92,7 +92,7 @@ def fit_mean_field(problem: Problem, parameters: Values | None = None) -> MeanFi
         position = _nearest_the_data(surface, modes[0])
         path = surface.at(position, modes[0].peak.figures.path)[1].path
         fitted = _solved(target, position, path.begins[:, 0, Axes(target).random])
-        if np.isfinite(fitted.states).all():
+        if np.isfinite(np.asarray(fitted.states)).all():
             return fitted
     raise SamplingError(
         "The mean field could not be solved at the parameters that were tried: it explodes, is stiff, or has "

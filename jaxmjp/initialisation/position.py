@@ -23,8 +23,9 @@ def position_of(
         values = {**space.constrain(jnp.asarray(fill)), **given}
         fill = np.where(named, space.unconstrain(values), fill)
         for name, entry in zip(space.entries, fill, strict=True):
-            prior = space.prior(name, values)
-            fits = prior is None or not prior.is_discrete or np.isfinite(log_prob(prior, values[name])).all()
+            prior, fits = space.prior(name, values), True
+            if prior is not None and prior.is_discrete:
+                fits = np.isfinite(np.asarray(log_prob(prior, values[name]))).all()
             if name in given and not (np.isfinite(entry) and fits):
                 raise InputError(
                     f"{name} = {given[name]} is not inside the range of its prior; start it elsewhere."

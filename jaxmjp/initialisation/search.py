@@ -101,7 +101,7 @@ def find_start(
     refuse_moves(problem.target, "The search for a first path")
     if landscape is None:
         given = [position_of(problem.target.space, parameters)] if parameters else []
-        landscape = find_landscape(problem, seed, given, explore=bool(np.isnan(given).any()))
+        landscape = find_landscape(problem, seed, given, explore=bool(np.isnan(np.array(given)).any()))
     with np.errstate(all="ignore"):
         return _search(problem, landscape, mode, parameters, np.random.default_rng(seed))
 
@@ -231,7 +231,7 @@ def _invalid_rate(
     counts = ", ".join(f"{name} = {n:.0f}" for name, n in zip(model.species, states[point], strict=True))
     name, where = (
         model.reaction_names[reaction],
-        f"{place(problem, times[point], groups[point])}, with {counts}",
+        f"{place(problem, times[point], int(groups[point]))}, with {counts}",
     )
     if not bad_rate[point, reaction]:
         return InputError(

@@ -358,7 +358,9 @@ def _covariance(chart: _Chart, x: Vector, shape: Shape, labels: list[str]) -> pd
     if unclear.any():
         ridges = [(pattern != 0) @ ridge for ridge in shape.ridges]
         warnings.warn(_doubts(np.array(labels), unclear, ridges), SamplingWarning, stacklevel=4)
-    covariance = np.where(unclear | unclear[:, None], np.nan, jacobian @ shape.covariance @ jacobian.T)
+    covariance = np.where(
+        np.logical_or.outer(unclear, unclear), np.nan, jacobian @ shape.covariance @ jacobian.T
+    )
     return pd.DataFrame(covariance, pd.Index(labels), pd.Index(labels))
 
 

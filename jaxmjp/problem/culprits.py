@@ -31,7 +31,7 @@ def invalid_law(
     model = target.model
     for index in target.random_species:
         if index not in target.dependent_species and np.isnan(
-            log_prob(law := target.initial_distribution(index, parameters), 0.0)
+            np.asarray(log_prob(law := target.initial_distribution(index, parameters), 0.0))
         ):
             return f"The distribution of the initial {model.species[index]} needs {unmet_need(law)}."
     states = tracked[np.asarray(model.admits(list(tracked.T))) & (tracked >= 0).all(axis=1)].T
@@ -48,7 +48,8 @@ def invalid_law(
             (f"the marks of {model.reaction_names[reaction]!r}", seen.mark_distribution, mark, named, None)
         )
     for place, formula, value, named, sets in sources:
-        if (failed := np.isnan(measured_log_likelihood(formula, value, t, named, parameters, sets))).any():
+        log_likelihoods = np.asarray(measured_log_likelihood(formula, value, t, named, parameters, sets))
+        if (failed := np.isnan(log_likelihoods)).any():
             return _sentence(place, formula, value, t, take(named, failed.argmax()), parameters)
     return None
 

@@ -76,14 +76,13 @@ class _Spans:
         has_final = empty & ~np.isnan(np.asarray(records.values)[:, 0]).all(axis=-1)
         if has_final.any():
             raise InputError(
-                f"Group {self.labels[has_final.argmax()]!r} has final counts but no observations, so they "
-                "have "
-                'no time. Give `end`: a time, a column of the groups, or "absorbed".'
+                f"Group {self.labels[int(has_final.argmax())]!r} has final counts but no observations, so "
+                'they have no time. Give `end`: a time, a column of the groups, or "absorbed".'
             )
         if empty.any() and self.target.reported:
             more = f" and {empty.sum() - 1} others have" if empty.sum() > 1 else " has"
             yield (
-                f"Group {self.labels[empty.argmax()]!r}{more} no observations, and so no time in which "
+                f"Group {self.labels[int(empty.argmax())]!r}{more} no observations, and so no time in which "
                 "events could have been seen. If none happened while they were watched, say until when, with "
                 "`end`."
             )

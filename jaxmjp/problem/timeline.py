@@ -69,9 +69,8 @@ class Timeline:
             rows = LabelIndex(covariate.labels.tolist()).find_all(labels)
             if len(lacking := np.flatnonzero(rows == ABSENT)):
                 more = f", nor for {len(lacking) - 1} others" if len(lacking) > 1 else ""
-                raise InputError(
-                    f"Covariate {name!r} has no row for group {labels[lacking[0]]!r}{more}; give each one."
-                )
+                label = labels[int(lacking[0])]
+                raise InputError(f"Covariate {name!r} has no row for group {label!r}{more}; give each one.")
             times, values = times[rows], values[rows]
         return covariate._settled(times, values) if covariate.dated or times.ndim > 1 else covariate
 

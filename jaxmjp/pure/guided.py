@@ -117,7 +117,7 @@ class GuidedPlanner:
         self.room = bucket(self.cells + stops + self.most_turns + 2, 32, steps_per_doubling=2)
         longest = SPARE_EVENTS * self.events + 10 * np.sqrt(self.events) + 40 + stops
         self.capacity = bucket(longest, steps_per_doubling=2)
-        self.usual = _Usual(*(np.mean(x, axis=0) for x in zip(*map(_usual, pilot), strict=True)))
+        self.usual = jax.tree.map(lambda *each: np.mean(each, axis=0), *map(_usual, pilot))
         self.shares_pins = not any(
             column.exact and column.formula.usage(tuple(dict(column.reads))).parameters
             for column in shape.columns

@@ -147,7 +147,7 @@ class FitPlan:
             raise InputError("Give one data set's result, such as jax.tree.map(lambda x: x[0], results).")
         result, every = jax.tree.map(np.asarray, result), self._lengths.keep_every
         status = FitStatus(int(result.status))
-        if np.isnan(result._positions).any():
+        if np.isnan(np.asarray(result._positions)).any():
             raise SamplingError(
                 f"This fit has no draws: it ended with the status {status.name}. Fit the problem with "
                 "`sample`, which searches further and says what is wrong."

@@ -89,7 +89,7 @@ def _derived(
     )
     if values.ndim > 1:
         raise InputError(f"A derived quantity has shape {values.shape[1:]}; derive one number at a time.")
-    if undefined := int(np.isnan(values).sum()):
+    if undefined := int(np.isnan(np.asarray(values)).sum()):
         raise InputError(f"A derived quantity is NaN in {undefined} draws; check its formula.")
     is_pooled = any(known[name].ndim == 3 for name in read)
     return np.asarray(values).reshape(shape if is_pooled else shape[:2])

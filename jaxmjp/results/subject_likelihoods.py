@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -40,7 +41,7 @@ def subject_likelihoods(
         return None
     positions, worst = posterior.positions.reshape(chains * draws, size), 0
     while True:
-        listing = settle(target, listing, [target.space.constrain(positions[worst])])[0]
+        listing = settle(target, listing, [target.space.constrain(jnp.asarray(positions[worst]))])[0]
         values, gaps = jax.device_get(_at_each(target, listing, positions, listing.inner_walls))
         if gaps[worst := gaps.argmax()] <= SLACK * TOLERANCE:
             break

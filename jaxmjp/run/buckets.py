@@ -98,7 +98,8 @@ class Bucket:
     def _judged(self, plan: FitPlan, problem: Problem, result: FitResult, seconds: float) -> Finished | None:
         """A run that is too short to mix would do no better on the host, so it only gets its caveats."""
         short = not (may_mix(plan._lengths) or self.settings.target_ess)
-        if int(result.status) & ~(FitStatus.POOR_MIXING.value * short) or np.isnan(result._positions).any():
+        ended_early = np.isnan(np.asarray(result._positions)).any()
+        if ended_early or int(result.status) & ~(FitStatus.POOR_MIXING.value * short):
             return None
         posterior = plan.posterior(problem, result)
         posterior.warm_up_caveats, posterior.seconds["sampling"] = (), seconds

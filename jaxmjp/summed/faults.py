@@ -49,8 +49,9 @@ def _invalid_cause(target: Target, listing: Listing, point: Values, group: int) 
     counts = counts[np.argsort(distances, kind="stable")]  # the nearest is the likeliest to be met
     record: Any = take(jax.device_get(target.records), group)
     for time in np.unique([starts(target)[group], *record.times]):
-        for name, rates in zip(model.reaction_names, model.rates(time, list(counts.T), values), strict=True):
-            if (wrong := ~((np.asarray(rates) >= 0) & np.isfinite(rates))).any():
+        by_reaction = map(np.asarray, model.rates(time, list(counts.T), values))
+        for name, rates in zip(model.reaction_names, by_reaction, strict=True):
+            if (wrong := ~((rates >= 0) & np.isfinite(rates))).any():
                 state = ", ".join(map("{} = {:g}".format, model.species, counts[wrong.argmax()]))
                 return f"The rate of {name!r} is {rates[wrong.argmax()]:g} at {state}; keep it at 0 or more."
     for row in range(record.rows):

@@ -42,7 +42,7 @@ def fresh_paths(problem: Problem, parameters: Values, key: PRNGKeyArray) -> Path
     else:
         key, initial = _initial_states(target, parameters, key)
     for name in (species[index] for index in target.initial_order):
-        if (invalid := np.isnan(initial[name]).any(axis=0)).any():
+        if (invalid := np.isnan(np.asarray(initial[name])).any(axis=0)).any():
             place = f" in group {problem.groups[invalid.argmax()]!r}" if problem.groups else ""
             raise InputError(
                 f"The distribution of the initial {name} is invalid{place}; check its parameters."

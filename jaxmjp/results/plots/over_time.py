@@ -243,7 +243,7 @@ def _future_incidence(
 def _draw_states(posterior: Posterior, panels: Mapping[str, Any], group: Any) -> None:
     labels, paths, data = posterior.labels, posterior.paths_of(group), _data(posterior, group).values()
     start, end = float(np.median(paths.start)), last_time(paths)
-    if np.isinf(paths.end).any():  # so that the final state shows
+    if np.isinf(np.asarray(paths.end)).any():  # so that the final state shows
         end += _AFTER_ABSORPTION * (end - start) or 1.0
     times = np.linspace(start, end, _POINTS)
     rows = np.concatenate([[], *(series.times for series in data)])

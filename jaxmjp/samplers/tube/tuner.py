@@ -164,7 +164,7 @@ class Tuner:
         return sum(len(tube.times) for tube in self.tubes)
 
     def _count_events(self, paths: Path) -> None:
-        real = np.isfinite(paths.times)
+        real = np.isfinite(np.asarray(paths.times))
         free = real & (paths.seen < 0) & np.isin(paths.reactions, self.lattice.reactions)
         self.events, self.free_events = real.sum() / len(real), free.sum() / len(real)
 
@@ -201,7 +201,7 @@ def _first_variances(target: Target, path: Path) -> Float[np.ndarray, " size"]:
 
     It is doubled since the path is not known, and ten events are added so that it is modest with none.
     """
-    space, real = target.space, np.isfinite(path.times)
+    space, real = target.space, np.isfinite(np.asarray(path.times))
 
     def events(name: str) -> np.ndarray:
         reactions = [r for r, use in enumerate(target.model.usage) if name in use.parameters]

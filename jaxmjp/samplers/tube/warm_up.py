@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -131,6 +132,7 @@ def _assemble(
         rates_period, burst = period, LONGEST_BURST
     else:
         period, rates_period, burst = BUSY_PERIOD if early or joint is not None else PERIOD, 1, 1
-    kernel = TubeKernel(target, moves, joint, scales, *np.array([period, rates_period, burst], np.int32))
+    schedule: Any = np.array([period, rates_period, burst], np.int32)
+    kernel = TubeKernel(target, moves, joint, scales, *schedule)
     # Bursts then end with the chunks of draws, and with most of the draws whose paths are kept.
     return kernel, State(states.position, path, states.sweep + -states.sweep % LONGEST_BURST)
