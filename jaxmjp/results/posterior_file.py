@@ -113,7 +113,8 @@ def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], problem: Pr
         folder("resume") or None,
         tuple(header.get("warm_up_caveats", ())),
     )
-    posterior.draws, posterior.saved_description = folder("draws"), header["problem"]
+    posterior.draws, posterior._stored_draws = folder("draws"), folder("draws")
+    posterior.saved_description = header["problem"]
     if problem is None:
         groups = header["groups"] and tuple(header["groups"])
         species, discrete = tuple(header["species"]), tuple(header["discrete"])

@@ -128,7 +128,7 @@ def _holding(like: Posterior, whole: dict[str, Any], draws: int, resume: dict[st
     kept = whole["path_draws"][whole["path_draws"] < draws]
     positions, stats = take((whole["positions"], section(whole, "stats_")), np.s_[:, :draws])
     paths = take(Path(**section(whole, "paths_")), np.s_[:, : len(kept)])
-    return Posterior(
+    posterior = Posterior(
         like.problem,
         positions,
         paths,
@@ -140,6 +140,8 @@ def _holding(like: Posterior, whole: dict[str, Any], draws: int, resume: dict[st
         resume,
         like.warm_up_caveats,
     )
+    posterior._stored_draws = like._stored_draws
+    return posterior
 
 
 def sampler_digest(sampler: AbstractSampler) -> np.ndarray:

@@ -25,6 +25,7 @@ from ..problem.target import Target
 from ..results.posterior import Posterior
 from ..results.resuming import PATH_FIELDS, sampler_digest, section
 from .fit import Fit
+from .old_checkpoints import constrain_as_then
 from .peers import Peers
 
 KIND, VERSION = "checkpoint", 2
@@ -75,6 +76,7 @@ class Checkpoint:
         """`more` joins the header."""
         sections = {
             "identity": {FUNCTIONS: self._functions.ravel(), **_settings(self.fit)},
+            "draws": posterior.draws,
             "paths": {name: getattr(posterior.paths, name) for name in PATH_FIELDS},
             "stats": posterior.stats,
             "resume": posterior.resume or {},
@@ -116,6 +118,7 @@ class Checkpoint:
             header["thin"],
             section(arrays, "resume/"),
         )
+        posterior._stored_draws = section(arrays, "draws/") or posterior._draws_by(constrain_as_then)
         return posterior, header
 
     @functools.cached_property

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._core.errors import InputError, SamplingWarning
+from .._core.status import Status
 from ..model.formula import Values
 from ..paths.state import State
 from ..problem.definition import Problem
@@ -206,7 +207,9 @@ def new_fit(
 
 
 def caveats(fit: Fit, posterior: Posterior) -> list[str]:
-    found = [*posterior.mixing_problems(), *fit.kernel.caveats(posterior.stats["status"])]
+    status = posterior.stats["status"].copy()
+    status[:, : fit.inherited] &= ~Status.CAPPED.value  # each kernel has its own cap
+    found = [*posterior.mixing_problems(), *fit.kernel.caveats(status)]
     found += fit.modes.caveats(fit.problem.target.space, posterior.positions) if fit.modes else []
     found += fit.kernel._mixing_caveats(posterior.positions)
     if not found:  # draws that cannot be trusted say nothing of what the data add

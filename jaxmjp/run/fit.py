@@ -92,6 +92,8 @@ class Fit:
         self.drawn: Drawn | None = None
         self.goal, self.progress = settings.draws, progress
         self.caveats: tuple[str, ...] = ()
+        self.stored_draws: dict[str, np.ndarray] | None = None
+        self.inherited = 0  # the first draws, which another kernel made
         self.outset = Outset(problem, seed_from(key), settings.initial, show=progress.show)
 
     def warm_up(self) -> Routine[Tuned]:
@@ -113,10 +115,12 @@ class Fit:
             self.progress.show("resuming", stage)
             self.kernel, cache, self.modes, self.caveats = warmed
             self.description, states = earlier.sampler, stored_states(earlier.resume, cache)
+            self.inherited = int(earlier.resume.get("inherited", 0))
         else:
             self.progress.show("resuming", f"{stage}, after a new warm-up")
             tuned = yield from self.warm_up()
-            states = restored_states(earlier.resume, tuned.states)
+            states, self.inherited = restored_states(earlier.resume, tuned.states), earlier.positions.shape[1]
+        self.stored_draws = earlier._stored_draws
         self.thin, self.keep_every = earlier.thin, int(earlier.resume["keep_every"])
         self.seconds = {name: seconds + earlier.seconds[name] for name, seconds in self.seconds.items()}
         self.caveats = self.caveats or earlier.warm_up_caveats
@@ -159,7 +163,8 @@ class Fit:
         warmed = WarmedUp(self.kernel, drawn.states.cache, self.modes, self.caveats)
         resume |= warm_up_arrays(warmed, self.problem.target, self.settings.sampler)
         resume |= {"initial": np.array(self.settings.initial)} if self.settings.initial else {}
-        return Posterior(
+        resume |= {"inherited": np.array(self.inherited)} if self.inherited else {}
+        posterior = Posterior(
             self.problem,
             positions,
             paths,
@@ -171,6 +176,8 @@ class Fit:
             resume,
             self.caveats,
         )
+        posterior._stored_draws = self.stored_draws
+        return posterior
 
     def _tune(self) -> Routine[Tuned]:
         settings = self.settings

@@ -10,6 +10,7 @@ import subprocess
 import sys
 import threading
 import time
+import warnings
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -19,8 +20,11 @@ import pytest
 from cases import CASES
 
 import jaxmjp as mjp
+from jaxmjp.results import posterior as posterior_module
+from jaxmjp.results import resuming
 from jaxmjp.run import checkpoint, driver, executor, progress
 from jaxmjp.run.executor import Executor
+from jaxmjp.run.old_checkpoints import constrain_as_then
 from jaxmjp.samplers.tube import warm_up
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmjp.SamplingWarning")
@@ -173,6 +177,48 @@ def test_a_checkpoint_of_each_format_version_resumes(tmp_path, version):
     posterior = run(checkpoint=path)
     assert posterior.positions.shape[1] == 200 > stored.shape[1]
     np.testing.assert_array_equal(posterior.positions[:, : stored.shape[1]], stored)
+
+
+@pytest.mark.stack
+def test_a_checkpoint_of_version_1_gives_its_draws_to_the_last_digit(tmp_path):
+    """JAX 0.10.2 gave this, and 0.12.2 makes its neighbour of the same position."""
+    posterior = run(checkpoint=shutil.copy(HERE / "checkpoint-version-1.npz", tmp_path))
+    assert posterior.draws["mu"][0, 2] == 0.3581194315477426
+
+
+@pytest.mark.parametrize("name", ["unknown_start", "pooled", "reported_events"])
+def test_the_old_exponential_changes_no_more_than_that(name):
+    space = CASES[name].problem.target.space
+    positions = np.random.default_rng(0).normal(size=(300, space.size)) * np.geomspace(0.1, 1e3, 300)[:, None]
+    old, new = constrain_as_then(space, positions), jax.vmap(space.constrain)(positions)
+    for parameter in new:
+        np.testing.assert_allclose(old[parameter], new[parameter], rtol=1e-13, atol=1e-15)
+
+
+def test_stored_draws_stay_though_their_positions_now_round_otherwise(tmp_path, monkeypatch):
+    short, constrain = run(draws=70, checkpoint=tmp_path / "run"), posterior_module._constrain
+    short.save(tmp_path / "short.npz")
+    monkeypatch.setattr(posterior_module, "_constrain", lambda space, x: constrain(space, x + 1e-9))
+    extended = mjp.extend(mjp.load_posterior(tmp_path / "short.npz"), draws=8, progress=False)
+    for later in (extended, *(run(draws=draws, checkpoint=tmp_path / "run") for draws in (90, 80, 50))):
+        shared = min(later.positions.shape[1], 70)
+        np.testing.assert_array_equal(later.draws["mu"][:, :shared], short.draws["mu"][:, :shared])
+
+
+def test_the_cap_of_an_earlier_kernel_is_not_blamed_on_the_next(monkeypatch):
+    def warns_of_cap(posterior):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            longer = mjp.extend(posterior, draws=8, progress=False)
+        return longer, any("as the tube allows" in str(warning.message) for warning in caught)
+
+    short = run(draws=70)
+    short.stats["status"] = short.stats["status"] | int(mjp.Status.CAPPED)
+    assert warns_of_cap(short)[1]
+    monkeypatch.setattr(resuming, "source_digest", lambda: "another release")
+    longer, warned = warns_of_cap(short)
+    assert not warned and not warns_of_cap(longer)[1]
+    np.testing.assert_array_equal(longer.stats["status"][:, :70], short.stats["status"])
 
 
 def test_a_posterior_of_format_version_2_is_extended():
