@@ -33,6 +33,7 @@ FIRST_PARTICLES, MOST_TRIES = 32, 12  # for a first path; later tries take all t
 MARGIN = 2.0  # jumps beyond the walls that a round's paths call for
 GOOD_JUMP_RATE = 0.25  # independent proposals that are accepted this often come in bursts
 WIDTH = 5.0  # the room along an axis, in roots of the number of events
+EPOCHS_PER_EVENT = 4.0  # seen or unseen, for the room in a path; boxes bound small counts loosely
 
 
 class _Tuning(NamedTuple):
@@ -195,7 +196,7 @@ class TubePlanner:
         free = 2 * (events + stops) / fitting.LEAST_EVENTS_PER_SLAB + LEAST_ROAMING_KNOTS
         self.slabs = bucket(shape.records.times.shape[1] + free, 16, steps_per_doubling=2)
         usual, spreads = guided.events_and_spreads
-        epochs = cap.cap_at(tuner.MOST_INFLATION * usual + stops, cap.headroom_at(spreads)).max()
+        epochs = cap.cap_at(EPOCHS_PER_EVENT * (usual + stops), cap.headroom_at(spreads)).max()
         self.capacity = bucket(epochs + 6 * np.sqrt(epochs), 256, steps_per_doubling=2)
 
     def laid_out(self, target: Target) -> Tubes:
