@@ -29,7 +29,8 @@ def headroom_for(needed: Float[Array | np.ndarray, "..."]) -> Any:
     """From the epochs under the current parameters, NaN where unknown. Only their upward spread counts."""
     xp = needed.__array_namespace__()
     logs = xp.log(needed + SPARE_EPOCHS / LEAST_HEADROOM)
-    return headroom_at(xp.sqrt(2 * xp.nanmean(xp.maximum(logs - xp.nanmedian(logs), 0) ** 2)))
+    spread = xp.sqrt(2 * xp.nanmean(xp.maximum(logs - xp.nanmedian(logs), 0) ** 2))
+    return headroom_at(xp.asarray(spread))  # a scalar of NumPy 2.0 has no namespace
 
 
 def cap_at(epochs: Any, headroom: Any) -> Any:
