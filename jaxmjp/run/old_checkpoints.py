@@ -14,12 +14,12 @@ from jaxtyping import Array, Float
 
 from .._core.jax_internals import Program
 from ..problem.parameters import ParameterSpace
+from ..problem.priors import LOG_RANGE
 
 # Moshier's constants: log 2 in two parts, and the approximant's odd and even terms, highest first.
 LOG_TWO = 0.693145751953125, 1.4286068203094173e-06
 ODD = 1.2617719307481058e-04, 3.0299440770744195e-02, 1.0
 EVEN = 3.0019850513866446e-06, 2.524483403496841e-03, 2.2726554820815503e-01, 2.0
-LARGEST = 708.39  # of an exponent whose power is a normal float
 
 
 @eqx.filter_jit
@@ -39,4 +39,4 @@ def _exp(x: Float[Array, "..."]) -> Float[Array, "..."]:
     odd = ((ODD[0] * square + ODD[1]) * square + ODD[2]) * rest
     even = ((EVEN[0] * square + EVEN[1]) * square + EVEN[2]) * square + EVEN[3]
     power = jnp.ldexp(1 + 2 * (odd / (even - odd)), doublings.astype(jnp.int32))
-    return jnp.where(jnp.abs(x) <= LARGEST, power, jnp.exp(x))
+    return jnp.where(jnp.abs(x) <= LOG_RANGE, power, jnp.exp(x))
