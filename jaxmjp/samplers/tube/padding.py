@@ -12,6 +12,10 @@ from .tuner import Tuner
 
 # Room beyond the need: for a tube that has nearly settled, and for one that warm-up is likely to double.
 SPARE, AMPLE_SPARE = 1.3, 2.5
+# Where the guide has sized the first tube: for the boxes of the second kind, and for the slabs of either.
+GUIDED_AMPLE_SPARE, GUIDED_SLAB_SPARE = 1.8, 1.15
+# A small outbreak has a wide posterior, so its epochs multiply in warm-up: by this factor, or up to so many.
+EPOCH_GROWTH, MOST_EPOCH_GROWTH = 5, 5000
 # The least sizes, so that small problems share one compilation. With many groups the waste would multiply.
 LEAST_ALONE, LEAST_IN_GROUPS = (32, 64, 2048), (8, 16, 64)  # cells, slabs, epochs
 FEW_EPOCHS = 4096  # a buffer no longer than this costs nothing worth saving
@@ -69,9 +73,11 @@ def choose_padding(
 def _with_room(needed: Padding, tuners: Sequence[Tuner], guessed: bool) -> Padding:
     target = tuners[0].target
     alone, large = target.groups == 1, max(needed.cells) * needed.capacity > LARGE
-    steps = 4 if large else 1
     # With no table of data to hold the path, warm-up about doubles its first guess at the tube.
     will_grow = guessed and alone and not large and all(column.block is None for column in target.columns)
+    if guessed and alone and not large and tuners[0].guided:
+        return _with_room_for_guided(needed, tuners[0], will_grow)
+    steps = 4 if large else 1
     # Several moves take that much longer to compile again.
     ample = will_grow or len(tuners) > 1
     cell_spare = AMPLE_SPARE if ample else SPARE ** min(tuners[0].lattice.rank, 2 if guessed else 1)
@@ -84,6 +90,20 @@ def _with_room(needed: Padding, tuners: Sequence[Tuner], guessed: bool) -> Paddi
         ),
         tuple(bucket(SPARE * slabs, least_slabs) for slabs in needed.slabs),
         bucket(epochs, least_epochs, steps),
+    )
+
+
+def _with_room_for_guided(needed: Padding, tuner: Tuner, will_grow: bool) -> Padding:
+    """The guide's tube is near its final size, so finer rungs seldom cost a second compilation."""
+    (cells,), (slabs,), epochs = needed.cells, needed.slabs, SPARE * needed.capacity
+    if will_grow:
+        epochs = min(EPOCH_GROWTH * needed.capacity, epochs + MOST_EPOCH_GROWTH)
+    all_states = float(np.prod(tuner.capacities + 1.0))
+    cells = np.clip(all_states, cells, (GUIDED_AMPLE_SPARE if will_grow else SPARE) * cells)
+    rung = functools.partial(bucket, steps_per_doubling=2)
+    least_cells, least_slabs, _ = LEAST_ALONE
+    return Padding(
+        (rung(cells, least_cells),), (rung(GUIDED_SLAB_SPARE * slabs, least_slabs),), rung(epochs, FEW_EPOCHS)
     )
 
 
