@@ -43,7 +43,7 @@ class Checkpoint:
 
     def __init__(self, path: str | os.PathLike | None, fit: Fit):
         self.path, self.fit = None if path is None else Path(path), fit
-        self.due, self.stored_draws = 0.0, 0
+        self.due, self.stored_length = 0.0, 0
         if path is not None and not os.access(Path(os.path.realpath(path)).parent, os.X_OK):
             raise InputError(f"The folder of the checkpoint {path} does not exist; create it.")
 
@@ -53,21 +53,21 @@ class Checkpoint:
         if self.path is not None and self.path.exists():
             self.fit.progress.show("resuming", f"reading {self.path}")
             own = self.read(self.path)[0]
-            self.stored_draws = own.positions.shape[1]
-        lengths = peers.exchange(np.array([self.stored_draws]))[:, 0]
+            self.stored_length = own.positions.shape[1]
+        lengths = peers.exchange(np.array([self.stored_length]))[:, 0]
         if not np.ptp(lengths):
             return own
-        if self.path is not None and self.stored_draws == lengths.max():
+        if self.path is not None and self.stored_length == lengths.max():
             content = self.path.read_bytes()
         return self.read(io.BytesIO(peers.broadcast(content, int(lengths.argmax()))))[0]
 
     def save(self, when_due: bool = False) -> None:
         """Only ever adds to what the file holds."""
         began, drawn = time.perf_counter(), self.fit.drawn
-        if not (self.path and drawn and drawn.draws > self.stored_draws) or (when_due and began < self.due):
+        if not (self.path and drawn and drawn.draws > self.stored_length) or (when_due and began < self.due):
             return
         self.write(self.path, self.fit.posterior())
-        self.stored_draws = drawn.draws
+        self.stored_length = drawn.draws
         self.due = time.perf_counter() + max(
             LEAST_SECONDS_APART, (time.perf_counter() - began) / WRITING_SHARE
         )
