@@ -8,7 +8,7 @@ from scipy import stats
 import jaxmjp as mjp
 from jaxmjp.filtering.lattice import free_lattice
 from jaxmjp.samplers.outset import Outset
-from jaxmjp.samplers.tube import warm_up
+from jaxmjp.samplers.tube import padding, warm_up
 from jaxmjp.samplers.tube.sampler import guided_tuner
 from jaxmjp.samplers.tube.spread import spread_of
 
@@ -58,6 +58,16 @@ def test_the_first_tube_is_about_as_wide_as_the_last_so_one_size_is_compiled(mon
     mjp.warm_up(queue, key=jax.random.key(0), sampler=mjp.TubeSampler())
     assert sizes[0][0] == pytest.approx(sizes[-1][0], rel=0.3)
     assert len({size[1:] for size in sizes}) == 1 and len(sizes) <= 4
+
+
+def test_a_guided_tube_is_padded_closely_and_hardly_past_all_states(monkeypatch):
+    monkeypatch.setattr(padding, "_used", lambda _: set())
+    tuner = guided_tuner(Outset(deaths("LogNormal(0, 1)"), 0), 2)
+    needed = tuner.cells_needed
+    (cells,) = padding.choose_padding([tuner], None, 260, final=False).cells
+    assert padding.SPARE * needed <= cells < 2 * needed
+    tuner.capacities = np.array([[needed - 1.0]])
+    assert needed <= padding.choose_padding([tuner], None, 260, final=False).cells[0] < cells
 
 
 def test_a_few_individuals_and_given_starts_do_without_the_guide():
